@@ -24,8 +24,8 @@ from timing import describe_machine
 
 import liso_jax as liso
 from liso_jax import rl
-from liso_jax._math.structs import static, struct
 from liso_jax._methods.state import Draw
+from liso_jax._pytrees.structs import static, struct
 
 TASKS = ("CartPole-v1", "Acrobot-v1", "Pendulum-v1", "MountainCarContinuous-v0")
 BUDGET = 4096

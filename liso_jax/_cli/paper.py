@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from liso_jax._cli import paper_figure
 from liso_jax._extras import require
-from liso_jax._math.checks import whole_number
+from liso_jax._problem.checks import whole_number
 from liso_jax.experiments import Curves
 from liso_jax.experiments._paper import (
     ADAPTIVE,

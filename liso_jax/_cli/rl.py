@@ -11,7 +11,7 @@ import numpy as np
 from liso_jax import CovarianceLiso, rl
 from liso_jax._cli.figures import new_figure
 from liso_jax._extras import require
-from liso_jax._math.checks import float_setting, whole_number
+from liso_jax._problem.checks import float_setting, whole_number
 
 _BUDGET = 4096
 _FINAL_EPISODES = 100

@@ -5,9 +5,9 @@ from jax.sharding import Mesh
 
 from liso_jax._driver import sharding
 from liso_jax._driver.objective import Objective
-from liso_jax._math.checks import whole_number
-from liso_jax._math.layout import Layout
-from liso_jax._math.structs import static, struct
+from liso_jax._problem.checks import whole_number
+from liso_jax._problem.layout import Layout
+from liso_jax._pytrees.structs import static, struct
 
 
 @struct

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from liso_jax._driver.evaluation import Evaluator
-from liso_jax._math.structs import PyTree
-from liso_jax._math.task import Task
 from liso_jax._methods.base import Method, absorb, start
 from liso_jax._methods.state import State
+from liso_jax._problem.task import Task
+from liso_jax._pytrees.structs import PyTree
 
 HISTORY_LENGTH = 64
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._math.frozen import freeze, thaw
-from liso_jax._math.layout import Layout
-from liso_jax._math.structs import PyTree, static, struct
+from liso_jax._problem.layout import Layout
+from liso_jax._pytrees.frozen import freeze, thaw
+from liso_jax._pytrees.structs import PyTree, static, struct
 
 
 @struct

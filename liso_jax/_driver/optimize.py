@@ -14,12 +14,12 @@ from liso_jax._driver import progress as progress_bar
 from liso_jax._driver.evaluation import Evaluator
 from liso_jax._driver.objective import Objective
 from liso_jax._driver.result import History, Result
-from liso_jax._math import checks
-from liso_jax._math.structs import PyTree, replace
-from liso_jax._math.task import Task, check_budget, make_task
 from liso_jax._methods.base import Method, answer, check_method
 from liso_jax._methods.covariance_liso import CovarianceLiso
 from liso_jax._methods.state import State
+from liso_jax._problem import checks
+from liso_jax._problem.task import Task, check_budget, make_task
+from liso_jax._pytrees.structs import PyTree, replace
 
 
 def minimize(

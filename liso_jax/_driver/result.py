@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from liso_jax._math.structs import PyTree, struct
+from liso_jax._pytrees.structs import PyTree, struct
 
 
 class Status(enum.IntEnum):

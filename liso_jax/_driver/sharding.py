@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from liso_jax._math.checks import is_concrete
-from liso_jax._math.structs import PyTree
+from liso_jax._problem.checks import is_concrete
+from liso_jax._pytrees.structs import PyTree
 
 
 def check_mesh(mesh: Any) -> Mesh | None:

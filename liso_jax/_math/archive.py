@@ -7,11 +7,11 @@ import jax.numpy as jnp
 
 from liso_jax._math import weights
 from liso_jax._math.average import weigh
-from liso_jax._math.checks import require_memory
 from liso_jax._math.ladder import Summary, no_summary
 from liso_jax._math.linalg import matmul
-from liso_jax._math.task import Task
 from liso_jax._math.temperature import Alpha
+from liso_jax._problem.checks import require_memory
+from liso_jax._problem.task import Task
 
 
 class Archive(NamedTuple):

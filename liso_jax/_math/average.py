@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from liso_jax._math import temperature, weights
-from liso_jax._math.checks import is_concrete
 from liso_jax._math.linalg import matmul
-from liso_jax._math.structs import PyTree, struct
 from liso_jax._math.temperature import Alpha
+from liso_jax._problem.checks import is_concrete
+from liso_jax._pytrees.structs import PyTree, struct
 
 
 @struct

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from liso_jax._math import weights
-from liso_jax._math.task import Task
+from liso_jax._problem.task import Task
 
 
 def _edges(task: Task) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -15,8 +15,8 @@ from liso_jax._math import rungs as rung_sums
 from liso_jax._math import temperature, weights
 from liso_jax._math.linalg import computed_once
 from liso_jax._math.rungs import Rungs
-from liso_jax._math.task import Task
 from liso_jax._math.temperature import Alpha
+from liso_jax._problem.task import Task
 
 _RUNGS = 4
 _LANES = 16

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._math import checks
-from liso_jax._math.structs import PyTree, replace
-from liso_jax._math.task import Task, check_budget, is_matrix, make_task
 from liso_jax._methods.state import Batch, Draw, Info, Report, State, Tally
+from liso_jax._problem import checks
+from liso_jax._problem.task import Task, check_budget, is_matrix, make_task
+from liso_jax._pytrees.structs import PyTree, replace
 
 
 class Method(abc.ABC):

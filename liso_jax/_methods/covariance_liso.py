@@ -6,12 +6,12 @@ import jax
 import optax
 
 from liso_jax._math import fold
-from liso_jax._math.checks import float_setting, whole_number
-from liso_jax._math.structs import PyTree, static, struct
-from liso_jax._math.task import Task
 from liso_jax._methods.base import Method
 from liso_jax._methods.covariance import exact, gradient, noisy
 from liso_jax._methods.state import Draw, Report, State, Tally
+from liso_jax._problem.checks import float_setting, whole_number
+from liso_jax._problem.task import Task
+from liso_jax._pytrees.structs import PyTree, static, struct
 
 _NOISY_LIMIT = 32  # above this many noisy coordinates, a full covariance is learnt too slowly
 

@@ -14,11 +14,11 @@ from liso_jax._driver import loop, sharding
 from liso_jax._driver.compiling import quick_jit
 from liso_jax._driver.evaluation import Evaluator
 from liso_jax._driver.objective import Objective
-from liso_jax._math import checks
-from liso_jax._math.structs import replace
-from liso_jax._math.task import Task, check_budget, make_task
 from liso_jax._methods.base import Method, answer, check_method
 from liso_jax._methods.state import State
+from liso_jax._problem import checks
+from liso_jax._problem.task import Task, check_budget, make_task
+from liso_jax._pytrees.structs import replace
 from liso_jax.experiments._problems import Problem
 
 _Z95 = statistics.NormalDist().inv_cdf(0.975)

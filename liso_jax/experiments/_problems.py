@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from liso_jax._math.structs import PyTree
+from liso_jax._pytrees.structs import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

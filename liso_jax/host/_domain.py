@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from liso_jax._math.structs import PyTree
-from liso_jax._math.task import Task, make_task
+from liso_jax._problem.task import Task, make_task
+from liso_jax._pytrees.structs import PyTree
 from liso_jax.host._parameters import Parameter
 
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from liso_jax._driver.optimize import default_method
 from liso_jax._driver.result import Result
-from liso_jax._math import checks
-from liso_jax._math.structs import PyTree
-from liso_jax._math.task import check_budget
 from liso_jax._methods.base import Method
+from liso_jax._problem import checks
+from liso_jax._problem.task import check_budget
+from liso_jax._pytrees.structs import PyTree
 from liso_jax.host._domain import make_domain
 from liso_jax.host._evaluation import Evaluator
 from liso_jax.host._identity import describe_problem

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from liso_jax._math.checks import whole_number
+from liso_jax._problem.checks import whole_number
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 
 from liso_jax._driver.loop import log_checkpoints
 from liso_jax._driver.result import History, Result
-from liso_jax._math.structs import replace
 from liso_jax._methods.base import Method
+from liso_jax._pytrees.structs import replace
 from liso_jax.host._domain import Domain
 from liso_jax.host._evaluation import Evaluator, logger
 from liso_jax.host._journal import Journal, Record

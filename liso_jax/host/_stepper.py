@@ -12,10 +12,10 @@ import numpy as np
 from liso_jax._driver import outcome
 from liso_jax._driver.compiling import quick_jit
 from liso_jax._driver.result import Result
-from liso_jax._math.structs import PyTree, replace
-from liso_jax._math.task import MAX_BUDGET, Task
 from liso_jax._methods.base import Method, absorb, answer, start
 from liso_jax._methods.state import State
+from liso_jax._problem.task import MAX_BUDGET, Task
+from liso_jax._pytrees.structs import PyTree, replace
 from liso_jax.host._packing import Packed, pack
 
 

@@ -13,8 +13,8 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from liso_jax._driver.optimize import default_method
-from liso_jax._math.checks import whole_number
 from liso_jax._methods.base import Method
+from liso_jax._problem.checks import whole_number
 from liso_jax.host._stepper import reads_budget
 from liso_jax.interop._optuna_search import NOTE_KEY, StudySearch
 

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from liso_jax._extras import require
-from liso_jax._math.checks import whole_number
-from liso_jax._math.structs import PyTree, replace, static, struct
+from liso_jax._problem.checks import whole_number
+from liso_jax._pytrees.structs import PyTree, replace, static, struct
 from liso_jax.rl._environment import Continuous, Discrete, Environment, check_environment
 
 _BRAX_PREFIX = "brax/"

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._math.checks import whole_number
-from liso_jax._math.structs import PyTree
+from liso_jax._problem.checks import whole_number
+from liso_jax._pytrees.structs import PyTree
 
 
 class Environment(Protocol):

@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._math.frozen import freeze, thaw
-from liso_jax._math.structs import PyTree
+from liso_jax._pytrees.frozen import freeze, thaw
+from liso_jax._pytrees.structs import PyTree
 from liso_jax.rl._environment import Continuous, Discrete
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._policy import Policy, check_policy, make_policy

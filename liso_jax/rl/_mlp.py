@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._math import checks, sampling
-from liso_jax._math.structs import PyTree
+from liso_jax._math import sampling
+from liso_jax._problem import checks
+from liso_jax._pytrees.structs import PyTree
 from liso_jax.rl._environment import Continuous, Discrete
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from liso_jax._math.frozen import freeze, thaw
-from liso_jax._math.structs import PyTree, struct
+from liso_jax._pytrees.frozen import freeze, thaw
+from liso_jax._pytrees.structs import PyTree, struct
 from liso_jax.rl._trainable import is_float
 
 _CLIP = 10.0  # standard deviations; part of version 1 of the file format

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from liso_jax._driver import sharding
-from liso_jax._math import checks
-from liso_jax._math.frozen import freeze, thaw
-from liso_jax._math.structs import PyTree
+from liso_jax._problem import checks
+from liso_jax._pytrees.frozen import freeze, thaw
+from liso_jax._pytrees.structs import PyTree
 from liso_jax.rl._adapters import as_environment
 from liso_jax.rl._environment import Environment, check_action
 from liso_jax.rl._moments import Moments

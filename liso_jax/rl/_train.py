@@ -13,12 +13,12 @@ from jax.sharding import Mesh
 from liso_jax._driver import loop, sharding
 from liso_jax._driver import progress as progress_bar
 from liso_jax._driver.optimize import default_method
-from liso_jax._math import checks
-from liso_jax._math.frozen import freeze, thaw
-from liso_jax._math.structs import PyTree, replace, struct
-from liso_jax._math.task import Task, check_budget, make_task
 from liso_jax._methods.base import Method, absorb, answer, start
 from liso_jax._methods.state import State
+from liso_jax._problem import checks
+from liso_jax._problem.task import Task, check_budget, make_task
+from liso_jax._pytrees.frozen import freeze, thaw
+from liso_jax._pytrees.structs import PyTree, replace, struct
 from liso_jax.rl._adapters import as_environment
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._moments import Moments

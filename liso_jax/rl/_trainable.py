@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from liso_jax._math.structs import PyTree
+from liso_jax._pytrees.structs import PyTree
 
 
 def is_float(leaf: Any) -> bool:

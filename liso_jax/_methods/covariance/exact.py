@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from liso_jax._math import sampling, weights
-from liso_jax._math.structs import select
-from liso_jax._math.task import Task
 from liso_jax._methods.covariance import adaptation, guide, restarts, runs, selection
 from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._methods.covariance.restarts import Kind
 from liso_jax._methods.state import Report
+from liso_jax._problem.task import Task
+from liso_jax._pytrees.structs import select
 
 
 class Local(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from liso_jax._math.linalg import matmul
-from liso_jax._math.task import Task
+from liso_jax._problem.task import Task
 
 FULL_LIMIT = 128  # above this many coordinates the covariance is diagonal
 

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 
 from liso_jax._math import sampling, temperature, weights
 from liso_jax._math.linalg import matmul
-from liso_jax._math.structs import PyTree, select
-from liso_jax._math.task import Task
 from liso_jax._methods.covariance import setbacks
 from liso_jax._methods.covariance.pace import MEMORY, Pace
 from liso_jax._methods.covariance.spread import Spread
 from liso_jax._methods.state import Report
+from liso_jax._problem.task import Task
+from liso_jax._pytrees.structs import PyTree, select
 
 _ESS_SHARE = 0.35
 _AVERAGE_POWER = 16  # the mean of step t weighs t ** 16 in the answer

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from liso_jax._math import quadratic
 from liso_jax._math.linalg import matmul
-from liso_jax._math.task import Task
 from liso_jax._methods.covariance.gaussian import Gaussian
+from liso_jax._problem.task import Task
 
 MODEL_LIMIT = 48  # the most coordinates that get a model
 _POINTS_PER_COEFFICIENT = 1.5

@@ -15,9 +15,9 @@ import numpy as np
 
 from liso_jax._math import sampling, weights
 from liso_jax._math.linalg import matmul
-from liso_jax._math.task import Task
 from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._methods.state import Report
+from liso_jax._problem.task import Task
 
 _WIDE_VARIANCE = 6.0  # of the wide pairs, over the narrow ones
 _CURVATURE_SHARE = 0.36  # of the typical half-difference, per coordinate, at _SHARE_COUNT

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from liso_jax._math import weights
-from liso_jax._math.task import Task
+from liso_jax._problem.task import Task
 
 MEMORY = 10  # batches, for the running statistics
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from liso_jax._math.task import Task
 from liso_jax._methods.covariance.gaussian import Gaussian
+from liso_jax._problem.task import Task
 
 _FIRST_POOL, _MOST_POOLED = 4, 512
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from liso_jax._math.task import Task
 from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._methods.covariance.restarts import Kind, Plan
 from liso_jax._methods.covariance.selection import Selection
+from liso_jax._problem.task import Task
 
 _VALUE_RESOLUTION = 16  # in units of the last place
 _FLAT_LEAK = 0.3

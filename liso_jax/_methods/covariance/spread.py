@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from liso_jax._math import weights
 from liso_jax._math.linalg import matmul
-from liso_jax._math.task import Task
+from liso_jax._problem.task import Task
 
 # Changes of log(scale) in one batch.
 _OWN_GAIN, _SHARED_GAIN = 0.05, 0.1

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from liso_jax._math.structs import PyTree
+from liso_jax._pytrees.structs import PyTree
 
 
 def is_concrete(tree: PyTree) -> bool:

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._math.checks import is_concrete, require_memory, whole_number
-from liso_jax._math.layout import Layout
-from liso_jax._math.linalg import matmul
-from liso_jax._math.structs import PyTree, static, struct
+from liso_jax._problem.checks import is_concrete, require_memory, whole_number
+from liso_jax._problem.layout import Layout
+from liso_jax._pytrees.structs import PyTree, static, struct
 
 MAX_BUDGET = 2_000_000_000  # counters are int32, with room for a last batch
 
@@ -128,7 +127,7 @@ def _make_sigma(layout: Layout, start: Any, box: Box | None, sigma: PyTree) -> A
         require_memory("A full sigma", sigma.shape, layout.dtype, "Give one number a coordinate.")
         with jax.ensure_compile_time_eval():
             matrix = jnp.asarray(sigma, layout.dtype)
-            factor = jnp.linalg.cholesky(matmul(matrix, matrix.T))
+            factor = jnp.linalg.cholesky(jnp.matmul(matrix, matrix.T, precision="highest"))
         if is_concrete(sigma) and not _is_regular(sigma, factor):
             raise ValueError("sigma is a singular matrix. Pass a Cholesky factor of a covariance.")
         return factor

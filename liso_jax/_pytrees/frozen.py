@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from liso_jax._math.structs import PyTree
+from liso_jax._pytrees.structs import PyTree
 
 
 @jax.tree_util.register_static

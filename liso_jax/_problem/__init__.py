@@ -1,0 +1,1 @@
+"""The description of a problem, and the checks of what a user passes."""

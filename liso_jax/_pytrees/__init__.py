@@ -1,0 +1,1 @@
+"""Plumbing that lets settings, functions and state pass through `jit`."""
