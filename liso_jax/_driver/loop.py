@@ -1,19 +1,22 @@
-"""The one loop that runs every method."""
+"""The one loop that runs every method. Its step appears once in the compiled program."""
 
+import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._driver.evaluation import Evaluator
-from liso_jax._methods.base import Method, absorb, start
-from liso_jax._methods.state import State
+from liso_jax._driver import repeating
+from liso_jax._methods.base import Method, absorb
+from liso_jax._methods.state import Draw, State, Tally
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree
+from liso_jax._pytrees.structs import PyTree, select
 
 HISTORY_LENGTH = 64
+_LONGEST_BLOCK = 16  # a target is often met in some tens of wide batches, whatever the budget
 
 
 def num_steps(method: Method, task: Task) -> int:
@@ -27,69 +30,121 @@ def log_checkpoints(steps: int, length: int = HISTORY_LENGTH) -> np.ndarray:
     return np.minimum(np.maximum(marks, np.arange(1, length + 1)), steps).astype(np.int32)
 
 
+def even_checkpoints(steps: int, intervals: int) -> np.ndarray:
+    """Different step counts, evenly spaced from 0 to `steps`."""
+    return np.unique(np.linspace(0, steps, intervals + 1).round().astype(np.int32))
+
+
+def block_length(steps: int) -> int:
+    """The steps between two questions to the host, in a run on an accelerator that may stop.
+
+    A question costs about half a step, and half of the last block is idle: the sum is least at the
+    root of `steps`. Of the lengths near that, this one overshoots `steps` least.
+    """
+    most = max(min(math.isqrt(steps), _LONGEST_BLOCK), 1)
+    return min(range(most, most // 2, -1), key=lambda length: -steps % length)
+
+
 def noise_key(key: jax.Array, step: Any) -> jax.Array:
     """The key for a stochastic objective. Batch `step` is drawn with `fold_in(key, step)`."""
     return jax.random.fold_in(jax.random.fold_in(key, step), 1)
 
 
-def run(
-    method: Method,
-    task: Task,
-    evaluator: Evaluator,
-    key: jax.Array,
-    checkpoints: np.ndarray,
-    observe: Callable[[State, jax.Array], PyTree],
-    should_stop: Callable[[State], jax.Array] | None = None,
-) -> tuple[State, PyTree]:
-    """Evaluates `task.budget` points, and never more.
+class Carry(NamedTuple):
+    """All that changes in a run. The task stays out, so that vmap does not copy it for each."""
 
-    Args:
+    step: jax.Array  # shared by the runs of a vmap, even those that have stopped
+    tally: Tally
+    search: PyTree
+    extra: PyTree  # what `evaluate` keeps from batch to batch
+    rows: PyTree  # what `observe` returned, one row a checkpoint
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """Spends `task.budget` evaluations, a batch at a time.
+
+    Attributes:
         method: Any method.
         task: The start, bounds and budget.
-        evaluator: The objective.
         key: One typed key.
+        evaluate: `evaluate(draw, key, extra)` returns a value a point, and the next `extra`.
         checkpoints: Step counts that do not fall and end at `num_steps`.
-        observe: Called with the state and the step count at each checkpoint.
+        observe: `observe(state, extra)` is kept at each checkpoint. It runs at every step.
         should_stop: Ends the run early once it is true of the state.
-
-    Returns:
-        The last state, and what `observe` returned, stacked.
+        watch: `watch(carry)` is called after each step, for its effects.
     """
-    size = method._size(task)
-    whole_steps, leftover = divmod(task.budget, size)
-    first = start(method, task)
 
-    def state_of(carry: Any) -> State:
-        # The task stays out of the carry, so that vmap does not copy it for each run.
-        return State(task, *carry[1:])
+    method: Method
+    task: Task
+    key: jax.Array
+    evaluate: Callable[[Draw, jax.Array, PyTree], tuple[jax.Array, PyTree]]
+    checkpoints: np.ndarray
+    observe: Callable[[State, PyTree], PyTree]
+    should_stop: Callable[[State], jax.Array] | None = None
+    watch: Callable[[Carry], None] | None = None
 
-    def step(carry: Any) -> Any:
-        index, state = carry[0], state_of(carry)
-        draw = method._draw(jax.random.fold_in(key, index), state)
+    @property
+    def steps(self) -> int:
+        return num_steps(self.method, self.task)
 
-        def evaluate(count: int) -> jax.Array:
-            values = evaluator(task.layout, draw.points[:, :count], noise_key(key, index))
-            return jnp.pad(values, (0, size - count))
+    def state(self, carry: Carry) -> State:
+        return State(self.task, carry.tally, carry.search)
 
-        if leftover == 0 or whole_steps == 0:
-            values = evaluate(leftover or size)
-        else:
-            values = jax.lax.cond(
-                index < whole_steps, lambda: evaluate(size), lambda: evaluate(leftover)
-            )
-        if leftover:
-            draw = draw._replace(evaluated=(index < whole_steps) | (jnp.arange(size) < leftover))
-        state = absorb(method, state, draw, values)
-        return index + 1, state._tally, state._search
+    def begin(self, state: State, extra: PyTree = None) -> Carry:
+        count = len(np.unique(self.checkpoints))
+        rows = jax.tree.map(
+            lambda row: jnp.broadcast_to(row, (count, *row.shape)), self.observe(state, extra)
+        )
+        return Carry(jnp.int32(0), state._tally, state._search, extra, rows)
 
-    def advance(carry: Any, checkpoint: Any) -> tuple[Any, PyTree]:
-        def keeps_going(carry: Any) -> jax.Array:
-            due = carry[0] < checkpoint
-            return due if should_stop is None else due & ~should_stop(state_of(carry))
+    def advance(self, carry: Carry, block: int = 1) -> Carry:
+        """Runs to the end. A stopping rule is put to the host once in `block` steps."""
+        if self.should_stop is None:
+            if self.steps == 0:
+                return carry
+            return jax.lax.fori_loop(0, self.steps, lambda _, carry: self._step(carry), carry)
 
-        carry = jax.lax.while_loop(keeps_going, step, carry)
-        return carry, observe(state_of(carry), checkpoint)
+        def is_busy(carry: Carry) -> jax.Array:
+            return (carry.step < self.steps) & ~self.should_stop(self.state(carry))  # type: ignore[misc]
 
-    carry = (jnp.zeros((), jnp.int32), first._tally, first._search)
-    carry, observed = jax.lax.scan(advance, carry, checkpoints)
-    return state_of(carry), observed
+        def step(carry: Carry) -> Carry:
+            return self._step(carry, is_busy(carry), carry.step < self.steps)
+
+        def steps(carry: Carry) -> Carry:
+            return repeating.repeat(block, lambda _, carry: step(carry), carry, is_busy)
+
+        return repeating.while_any(is_busy, step if block == 1 else steps, carry)
+
+    def observed(self, carry: Carry) -> PyTree:
+        """A row for each checkpoint. Those not reached repeat the latest."""
+        places = self._place(jnp.minimum(self.checkpoints, carry.step))
+        return jax.tree.map(lambda rows: rows.at[places].get(mode="promise_in_bounds"), carry.rows)
+
+    def _place(self, step: jax.Array) -> jax.Array:
+        """The row of the first checkpoint at or after `step`."""
+        return (step[..., None] > np.unique(self.checkpoints)).sum(-1, dtype=jnp.int32)
+
+    def _step(self, carry: Carry, learns: jax.Array | None = None, moves: Any = 1) -> Carry:
+        state, size = self.state(carry), self.method._size(self.task)
+        draw = self.method._draw(jax.random.fold_in(self.key, carry.step), state)
+        if self.task.budget % size:
+            left = self.task.budget - carry.step * size
+            draw = draw._replace(evaluated=jnp.arange(size) < left)
+        values, extra = self.evaluate(draw, noise_key(self.key, carry.step), carry.extra)
+        learnt = absorb(self.method, state, draw, values), extra
+        state, extra = learnt if learns is None else select(learns, learnt, (state, carry.extra))
+        step = carry.step + moves
+        # Each step overwrites the next checkpoint's row, which takes no branch.
+        place = self._place(step)
+        rows = jax.tree.map(
+            lambda rows, row: jax.lax.dynamic_update_index_in_dim(
+                rows, row, place, 0, allow_negative_indices=False
+            ),
+            carry.rows,
+            self.observe(state, extra),
+        )
+        carry = Carry(step, state._tally, state._search, extra, rows)
+        if self.watch is not None:
+            self.watch(carry)
+        return carry

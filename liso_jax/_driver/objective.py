@@ -52,8 +52,15 @@ class Objective:
 
     def value_dtype(self, layout: Layout) -> np.dtype:
         """Traces the function once, which also raises whatever is wrong with it."""
+        return self._trace(layout).out_avals[0].dtype
+
+    def calls_host(self, layout: Layout) -> bool:
+        trace = self._trace(layout)
+        return bool(trace.effects) or "callback" in str(trace)
+
+    def _trace(self, layout: Layout) -> Any:
         flat = jax.ShapeDtypeStruct((layout.dim,), layout.dtype)
-        return jax.eval_shape(lambda x: self(layout.unravel(x), jax.random.key(0)), flat).dtype
+        return jax.make_jaxpr(lambda x: self(layout.unravel(x), jax.random.key(0)))(flat)
 
 
 def _as_scalar(value: Any) -> jax.Array:

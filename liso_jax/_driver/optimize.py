@@ -14,7 +14,7 @@ from liso_jax._driver import progress as progress_bar
 from liso_jax._driver.evaluation import Evaluator
 from liso_jax._driver.objective import Objective
 from liso_jax._driver.result import History, Result
-from liso_jax._methods.base import Method, answer, check_method
+from liso_jax._methods.base import Method, answer, check_method, start
 from liso_jax._methods.covariance_liso import CovarianceLiso
 from liso_jax._methods.state import State
 from liso_jax._problem import checks
@@ -133,28 +133,39 @@ def _search(
     sign = -1 if evaluator.objective.negate else 1
     target = None if target is None else sign * target
     steps = loop.num_steps(method, task)
-    checkpoints = loop.log_checkpoints(steps)
-    stops = checkpoints
-    if progress:
-        stops = np.union1d(checkpoints, np.linspace(0, steps, 101).astype(np.int32))
+    size = method._size(task)
 
-    def observe(state: State, step: jax.Array) -> History:
-        if progress:
-            done = jnp.minimum(step * method._size(task), task.budget)
-            shown = (done + 1, task.budget + 1, sign * state._tally.best_fun)
-            sharding.on_first_device(evaluator.mesh, lambda: progress_bar.report(*shown))
-        return outcome.snapshot(method, state, sign)
+    def show(due: Any, done: Any, carry: loop.Carry) -> None:
+        best = sign * carry.tally.best_fun
+        progress_bar.report(evaluator.mesh, due, done, task.budget + 1, best=best)
+
+    def watch(carry: loop.Carry) -> None:
+        show(progress_bar.is_due(carry.step, steps), carry.step * size, carry)
 
     def should_stop(state: State) -> jax.Array:
         reached = False if target is None else state._tally.best_fun <= target
         return jnp.asarray(method._report(state).converged | reached)
 
-    can_stop = target is not None or method._can_converge
-    state, history = loop.run(
-        method, task, evaluator, key, stops, observe, should_stop if can_stop else None
+    run = loop.Loop(
+        method,
+        task,
+        key,
+        evaluate=lambda draw, key, _: (evaluator(task, draw, key), None),
+        checkpoints=loop.log_checkpoints(steps),
+        observe=lambda state, _: (
+            state._tally.num_evals,
+            state._tally.best_fun,
+            answer(method, state),
+        ),
+        should_stop=should_stop if target is not None or method._can_converge else None,
+        watch=watch if progress else None,
     )
+    block = loop.block_length(steps) if evaluator.has_spare_lanes(task.layout, size) else 1
+    carry = run.advance(run.begin(start(method, task)), block)
     if progress:
-        history = jax.tree.map(lambda rows: rows[np.searchsorted(stops, checkpoints)], history)
+        show(True, task.budget + 1, carry)
+    state, (counts, bests, answers) = run.state(carry), run.observed(carry)
+    history = History(counts, sign * bests, task.layout.unravel(answers))
     x = task.layout.unravel(answer(method, state))
     value = evaluator.objective(x, loop.noise_key(key, steps))
     return outcome.conclude(method, state, value, history, sign, target)

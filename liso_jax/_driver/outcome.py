@@ -10,12 +10,6 @@ from liso_jax._methods.base import Method, answer
 from liso_jax._methods.state import State
 
 
-def snapshot(method: Method, state: State, sign: int) -> History:
-    """One entry of the history. `sign` is -1 when maximizing."""
-    x = state._task.layout.unravel(answer(method, state))
-    return History(state._tally.num_evals, sign * state._tally.best_fun, x)
-
-
 def conclude(
     method: Method, state: State, value: jax.Array, history: History, sign: int, target: Any = None
 ) -> Result:

@@ -44,12 +44,9 @@ def on_every_device(mesh: Mesh | None, function: Callable[..., Any]) -> Callable
     return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
 
-def on_first_device(mesh: Mesh | None, effect: Callable[[], None]) -> None:
-    """Runs `effect` once, from inside `on_every_device`."""
-    if mesh is None:
-        effect()
-    else:
-        jax.lax.cond(jax.lax.axis_index(mesh.axis_names) == 0, effect, lambda: None)
+def is_first_device(mesh: Mesh | None) -> Any:
+    """Call it from inside `on_every_device`."""
+    return mesh is None or jax.lax.axis_index(mesh.axis_names) == 0
 
 
 def map_batch(

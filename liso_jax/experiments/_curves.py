@@ -14,8 +14,8 @@ from liso_jax._driver import loop, sharding
 from liso_jax._driver.compiling import quick_jit
 from liso_jax._driver.evaluation import Evaluator
 from liso_jax._driver.objective import Objective
-from liso_jax._methods.base import Method, answer, check_method
-from liso_jax._methods.state import State
+from liso_jax._methods.base import Method, answer, check_method, start
+from liso_jax._methods.state import Draw, State
 from liso_jax._problem import checks
 from liso_jax._problem.task import Task, check_budget, make_task
 from liso_jax._pytrees.structs import replace
@@ -108,10 +108,14 @@ def _run_seeds(
 ) -> jax.Array:
     task = replace(task, value_dtype=evaluator.objective.value_dtype(task.layout))
 
-    def observe(state: State, step: jax.Array) -> jax.Array:
+    def observe(state: State, extra: None) -> jax.Array:
         return jnp.sum((answer(method, state) - minimizer) ** 2)
 
+    def evaluate(draw: Draw, key: jax.Array, extra: None) -> tuple[jax.Array, None]:
+        return evaluator(task, draw, key), None
+
     def one_seed(key: jax.Array) -> jax.Array:
-        return loop.run(method, task, evaluator, key, _checkpoints(method, task), observe)[1]
+        run = loop.Loop(method, task, key, evaluate, _checkpoints(method, task), observe)
+        return run.advance(run.begin(start(method, task))).rows
 
     return sharding.map_batch(one_seed, keys, mesh)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from liso_jax._driver import sharding
+from liso_jax._driver import repeating, sharding
 from liso_jax._problem import checks
 from liso_jax._pytrees.frozen import freeze, thaw
 from liso_jax._pytrees.structs import PyTree
@@ -59,22 +59,19 @@ def play(env: Environment, policy: Policy, key: jax.Array) -> tuple[jax.Array, M
             raise TypeError("env.step must return (observation, state, reward, done).")
         return *outcome[:2], _scalar("reward", outcome[2]), _scalar("done", outcome[3])
 
-    def advance(carry: Any) -> Any:
-        index, running, total, moments, observation, state = carry
+    def advance(index: jax.Array, carry: Any) -> Any:
+        running, total, moments, observation, state = carry
         moments = moments.add(observation, running)
         observation, state, reward, done = step(index, observation, state)
         total += jnp.where(running, reward, 0).astype(total.dtype)
-        return index + 1, running & (done == 0), total, moments, observation, state
-
-    def keeps_going(carry: Any) -> jax.Array:
-        return (carry[0] < int(env.max_steps)) & _any_in_batch(carry[1])
+        return running & (done == 0), total, moments, observation, state
 
     first = _reset(env, reset_key)
     # A state may start with integers or Python numbers that the first step turns into floats.
     later = jax.eval_shape(step, 0, *first)[:2]
     first = jax.tree.map(_cast_like, first, later)
-    start: Any = (0, jnp.array(True), jnp.zeros(()), Moments.empty(first[0]), *first)
-    return jax.lax.while_loop(keeps_going, advance, start)[2:4]
+    start: Any = (jnp.array(True), jnp.zeros(()), Moments.empty(first[0]), *first)
+    return repeating.repeat(int(env.max_steps), advance, start, lambda carry: carry[0])[1:3]
 
 
 def _reset(env: Environment, key: jax.Array) -> tuple[PyTree, PyTree]:
@@ -92,17 +89,3 @@ def _scalar(name: str, value: Any) -> jax.Array:
     if jnp.size(value) != 1:
         raise ValueError(f"env.step must return one {name}, got shape {jnp.shape(value)}.")
     return jnp.reshape(value, ())
-
-
-@jax.custom_batching.custom_vmap
-def _any_in_batch(flag: jax.Array) -> jax.Array:
-    """`flag`, or under `vmap` whether any is set.
-
-    A loop on it keeps one step count for the batch, so shared random numbers are drawn once.
-    """
-    return flag
-
-
-@_any_in_batch.def_vmap
-def _reduce(size: int, is_batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _any_in_batch(flags.any()), False

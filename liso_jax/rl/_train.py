@@ -3,18 +3,17 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 
 from liso_jax._driver import loop, sharding
 from liso_jax._driver import progress as progress_bar
 from liso_jax._driver.optimize import default_method
-from liso_jax._methods.base import Method, absorb, answer, start
-from liso_jax._methods.state import State
+from liso_jax._methods.base import Method, answer, start
+from liso_jax._methods.state import Draw, State
 from liso_jax._problem import checks
 from liso_jax._problem.task import Task, check_budget, make_task
 from liso_jax._pytrees.frozen import freeze, thaw
@@ -56,6 +55,11 @@ class Training:
     policy: Policy
     curve: Curve
     num_failed: jax.Array
+
+
+class _Extra(NamedTuple):
+    moments: Moments | None
+    mean_return: jax.Array  # of the last batch, for the progress bar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,7 +165,7 @@ def _run(
     task: Task,
     key: jax.Array,
 ) -> Training:
-    env, size, steps = thaw(env), method._size(task), loop.num_steps(method, task)
+    env, steps = thaw(env), loop.num_steps(method, task)
     key, test_key = jax.random.split(key)
     test_keys = jax.random.split(test_key, options.test_episodes)
 
@@ -171,34 +175,39 @@ def _run(
             return policy
         return replace(policy, observation_mean=moments.mean, observation_std=moments.std())
 
-    def step(index: jax.Array, carry: tuple[State, Any]) -> tuple[State, Any]:
-        state, moments = carry
-        draw = method._draw(jax.random.fold_in(key, index), state)
-        draw = draw._replace(evaluated=index * size + jnp.arange(size) < task.budget)
-        returns, seen = _play_batch(
-            options, env, lambda x: policy_at(x, moments), draw.points, loop.noise_key(key, index)
-        )
+    def evaluate(draw: Draw, key: jax.Array, extra: _Extra) -> tuple[jax.Array, _Extra]:
+        moments = extra.moments
+        returns, seen = _play_batch(options, env, lambda x: policy_at(x, moments), draw.points, key)
         if moments is not None:
             seen = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), seen)
             moments = moments.merge(seen, draw.evaluated.repeat(options.episodes_per_candidate))
-        return absorb(method, state, draw, -returns.mean(1)), moments
+        return -returns.mean(1), _Extra(moments, jnp.nanmean(returns).astype(jnp.float32))
 
-    def advance(carry: tuple[State, Any], span: Any) -> tuple[tuple[State, Any], Curve]:
-        state, moments = jax.lax.fori_loop(span[0], span[1], step, carry)
-        policy = policy_at(answer(method, state), moments)
-        score = returns_of(env, policy, test_keys, options.mesh, options.chunk_size).mean()
-        episodes = state._tally.num_evals * options.episodes_per_candidate
-        if options.progress:
-            total = task.budget * options.episodes_per_candidate
-            sharding.on_first_device(
-                options.mesh, lambda: progress_bar.report(episodes, total, score)
-            )
-        return (state, moments), Curve(episodes, score)
+    def observe(state: State, extra: _Extra) -> tuple[Any, ...]:
+        return state._tally.num_evals, answer(method, state), extra.moments
 
-    ends = np.unique(np.linspace(0, steps, _CURVE_INTERVALS + 1).round().astype(np.int32))
-    spans = np.stack([np.append(ends[0], ends[:-1]), ends], 1)
-    (state, moments), curve = jax.lax.scan(advance, (start(method, task), moments), spans)
-    return Training(policy_at(answer(method, state), moments), curve, state._tally.num_failed)
+    def score(row: Any) -> jax.Array:
+        return returns_of(env, policy_at(*row), test_keys, options.mesh, options.chunk_size).mean()
+
+    def show(due: Any, carry: loop.Carry, mean_return: jax.Array) -> None:
+        each = options.episodes_per_candidate
+        done, total = carry.tally.num_evals * each, task.budget * each
+        progress_bar.report(options.mesh, due, done, total, mean_return=mean_return)
+
+    def watch(carry: loop.Carry) -> None:
+        show(progress_bar.is_due(carry.step, steps), carry, carry.extra.mean_return)
+
+    checkpoints = loop.even_checkpoints(steps, _CURVE_INTERVALS)
+    run = loop.Loop(
+        method, task, key, evaluate, checkpoints, observe, watch=watch if options.progress else None
+    )
+    carry = run.advance(run.begin(start(method, task), _Extra(moments, jnp.float32(jnp.nan))))
+    counts, *policies = carry.rows
+    curve = Curve(counts * options.episodes_per_candidate, jax.lax.map(score, policies))
+    if options.progress:
+        show(True, carry, curve.mean_return[-1])
+    last = jax.tree.map(lambda rows: rows[-1], policies)
+    return Training(policy_at(*last), curve, carry.tally.num_failed)
 
 
 def _play_batch(

@@ -127,6 +127,28 @@ def test_the_budget_is_used_to_its_end_and_no_further(budget):
     assert result.best_fun == pytest.approx(min(bowl(x) for x in seen))
 
 
+@pytest.mark.parametrize("target", [None, 0.05])
+def test_a_wide_run_is_the_same_whether_or_not_it_is_watched(target):
+    """Unwatched, it pads its last batch and tests the target in blocks."""
+    seen = []
+
+    def watched(x):
+        jax.debug.callback(seen.append, x)
+        return bowl(x)
+
+    def run(fun):
+        method = liso.IsotropicES(0.1, batch_size=64)
+        options = {"budget": 16 * 64 + 40, "method": method, "target": target}
+        return jax.jit(lambda: liso.minimize(fun, jnp.zeros(2), key=KEY, **options))()
+
+    result = run(watched)
+    jax.effects_barrier()
+    assert result.num_evals == len(seen)
+    assert (len(seen) == 16 * 64 + 40) == (target is None)
+    assert result.history.num_evals[-1] == len(seen) - 1
+    chex.assert_trees_all_close(run(bowl), result, atol=1e-6)
+
+
 def test_history_and_state_do_not_grow_with_the_budget():
     def shapes(budget):
         method = liso.AdaptiveLiso()

@@ -1,14 +1,25 @@
 """What can be proved about accelerators on a machine that has none."""
 
 import re
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 import pytest
 from cases import KEY, METHODS, bowl
+from toy_environments import Lottery
 
 import liso_jax as liso
+from liso_jax import rl
+
+# A lookahead, so that loops inside loops are found too.
+LOOP = re.compile(
+    r"^(?= *(?:%\S+ = )?stablehlo\.while\((?P<starts>[^\n]*)\n(?P<indent> *)cond \{(?P<test>.*?)"
+    r"\n(?P=indent)\} do \{(?P<body>.*?)\n(?P=indent)\})",
+    re.MULTILINE | re.DOTALL,
+)
+PAPER_METHODS = [name for name in METHODS if name != "covariance_liso"]
 
 # name: method, dimension, stochastic
 CASES = {name: (method, 3, False) for name, method in METHODS.items()} | {
@@ -20,13 +31,53 @@ CASES = {name: (method, 3, False) for name, method in METHODS.items()} | {
 }
 
 
-def exported(method, dim, stochastic, platform, dtype="float32", **options):
+def module(function, *args, platform="cuda"):
+    return jax.export.export(jax.jit(function), platforms=[platform])(*args).mlir_module()
+
+
+def exported(method, dim, stochastic, platform, dtype="float32", budget=1000, **options):
     def run(key, x0):
-        options.update(budget=1000, method=method, stochastic=stochastic)
+        options.update(budget=budget, method=method, stochastic=stochastic)
         return liso.minimize(lambda x, key=None: bowl(x), x0, key=key, **options)
 
-    program = jax.export.export(jax.jit(run), platforms=[platform])
-    return program(KEY, jnp.zeros(dim, dtype)).mlir_module()
+    return module(run, KEY, jnp.zeros(dim, dtype), platform=platform)
+
+
+class Hazards(NamedTuple):
+    """What makes an accelerator wait for its host, or breaks a CUDA graph."""
+
+    unknown_loops: int = 0
+    branches: int = 0
+    solver_calls: int = 0
+
+
+def hazards(text):
+    counts = [trip_count(loop) for loop in LOOP.finditer(text)]
+    assert len(counts) == text.count("stablehlo.while")
+    solvers = r"custom_call @(?:cu|hip|lapack)(?!\w*threefry)|stablehlo\.(?:cholesky|triangular_s)"
+    branches = len(re.findall(r"stablehlo\.(?:case|if)\b", text))
+    return Hazards(counts.count(None), branches, len(re.findall(solvers, text)))
+
+
+def trip_count(loop):
+    """The trips of a loop that counts by one from a constant to a constant, else None."""
+
+    def constant(name):
+        before = loop.string[: loop.start()].rpartition("func.func")[2]
+        found = re.findall(rf"{name} = (.*)", before + loop["test"] + loop["body"])
+        number = found and re.match(r"stablehlo.constant dense<(\d+)>", found[-1])
+        return int(number[1]) if number else None
+
+    decision = re.search(r"stablehlo.return (%\w+)", loop["test"])[1]
+    test = re.search(rf"{decision} = stablehlo.compare +LT, (%\w+), (%\w+)", loop["test"])
+    starts = dict(re.findall(r"(%\w+) = (%[\w#]+)", loop["starts"]))
+    if not test or test[1] not in starts:
+        return None
+    returned = re.findall(r"stablehlo.return ([^:]*) :", loop["body"])[-1].split(", ")
+    following = returned[list(starts).index(test[1])]
+    step = re.search(rf"{following} = stablehlo.add {test[1]}, (%\w+)", loop["body"])
+    first, last = constant(starts[test[1]]), constant(test[2])
+    return last - first if step and constant(step[1]) == 1 and None not in (first, last) else None
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
@@ -46,3 +97,43 @@ def test_those_checks_can_find_what_they_look_for(x64):
     assert "stablehlo.dot_general" in text
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         exported(*CASES["adaptive_liso"], "cuda", progress=True)
+
+
+@pytest.mark.parametrize("name", PAPER_METHODS)
+def test_a_wide_run_never_waits_for_the_host(name):
+    # Neither budget is a whole number of batches.
+    assert hazards(exported(*CASES[name], "cuda")) == Hazards()
+    training = module(
+        lambda key: rl.train(Lottery(), key=key, budget=700, method=METHODS[name]), KEY
+    )
+    assert hazards(training) == Hazards()
+
+
+def test_a_target_is_put_to_the_host_once_in_many_wide_batches():
+    def trips(size):
+        method = liso.RandomSearch(batch_size=size)
+        text = exported(method, 3, False, "cuda", budget=320 * size + 1, target=0.0)
+        return [trip_count(loop) for loop in LOOP.finditer(text)]
+
+    assert trips(256) == [None, 16]
+    assert trips(10) == [None]
+
+
+def test_each_hazard_is_found():
+    def count(function):
+        return hazards(module(function, jnp.eye(2), 3))
+
+    def nested(x, n):
+        return jax.lax.fori_loop(0, 5, lambda _, x: jax.lax.fori_loop(0, n, double, x), x)
+
+    def double(_, x):
+        return 2 * x
+
+    def stalling(x, n):
+        return jax.lax.while_loop(lambda i: i < 5, lambda i: i + n, 0)
+
+    assert count(lambda x, n: jax.lax.fori_loop(0, 5, double, x)) == Hazards()
+    assert count(lambda x, n: jax.lax.fori_loop(n, 5, double, x)) == Hazards(unknown_loops=1)
+    assert count(nested) == count(stalling) == Hazards(unknown_loops=1)
+    assert count(lambda x, n: jax.lax.cond(n > 0, jnp.sin, jnp.cos, x)) == Hazards(branches=1)
+    assert count(lambda x, n: jnp.linalg.cholesky(jnp.linalg.eigh(x)[1])) == Hazards(solver_calls=2)
