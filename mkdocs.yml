@@ -11,6 +11,7 @@ nav:
       - refine.md
       - interop.md
       - devices.md
+      - custom.md
       - migrating.md
   - Background:
       - mathematics.md

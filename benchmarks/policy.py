@@ -8,14 +8,12 @@ peer's settings are chosen for each task on seeds of their own; ours are the def
 """
 
 import argparse
-import dataclasses
 import itertools
 import json
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from evosax import algorithms
@@ -24,8 +22,6 @@ from timing import describe_machine
 
 import liso_jax as liso
 from liso_jax import rl
-from liso_jax._methods.state import Draw
-from liso_jax._pytrees.structs import static, struct
 
 TASKS = ("CartPole-v1", "Acrobot-v1", "Pendulum-v1", "MountainCarContinuous-v0")
 BUDGET = 4096
@@ -41,42 +37,39 @@ GRIDS = {
 }
 
 
-@struct
-class Peer(liso.Method):
+class Peer(liso.CustomMethod):
     """An evosax strategy behind the interface of a method."""
 
-    name: str = static()
-    sigma: Any
+    name: str = liso.static()
     rate: Any
-    batch_size: int = static(default=32)
 
-    def _strategy(self, task):
+    def strategy(self, context):
         options = {
             "Open_ES": {"optimizer": optax.adam(self.rate), "std_schedule": lambda _: self.sigma},
             "PGPE": {"optimizer": clipup(self.rate, max_velocity=2 * self.rate)},
         }.get(self.name, {})
-        strategy = getattr(algorithms, self.name)(self.batch_size, task.x0, **options)
+        strategy = getattr(algorithms, self.name)(self.batch_size, context.x0, **options)
         params = strategy.default_params
         if self.name != "Open_ES":
             params = params.replace(std_init=self.sigma)
         return strategy, params
 
-    def _start(self, task):
-        strategy, params = self._strategy(task)
-        return strategy.init(jax.random.key(0), task.x0, params)
+    def start(self, context):
+        strategy, params = self.strategy(context)
+        return strategy.init(jax.random.key(0), context.x0, params)
 
-    def _draw(self, key, state):
-        strategy, params = self._strategy(state._task)
-        points, asked = strategy.ask(key, state._search, params)
-        return Draw.of(points.T, jnp.zeros(self.batch_size), (key, asked))
+    def propose(self, key, context, memory):
+        strategy, params = self.strategy(context)
+        points, asked = strategy.ask(key, memory, params)
+        return points, (key, asked)
 
-    def _update(self, state, draw, values, tally):
-        strategy, params = self._strategy(state._task)
-        key, asked = draw.extra
-        return strategy.tell(key, draw.points.T, values, asked, params)[0]
+    def update(self, context, memory, points, values, notes):
+        strategy, params = self.strategy(context)
+        key, asked = notes
+        return strategy.tell(key, points, values, asked, params)[0]
 
-    def _answer(self, state):
-        return state._search.mean
+    def answer(self, context, memory):
+        return memory.mean
 
 
 def run(task, method, seed, plain):
@@ -102,8 +95,8 @@ def measure_peer(task, name, plain):
         runs = [run(task, peer, seed, plain) for seed in TUNING_SEEDS]
         return np.mean([(final, curve.mean_return.mean()) for curve, final in runs], 0).tolist()
 
-    best = max((Peer(name, *settings) for settings in GRIDS[name]), key=score)
-    return measure(task, best, plain) | {"settings": dataclasses.astuple(best)[1:3]}
+    best = max((Peer(name, rate, sigma=sigma) for sigma, rate in GRIDS[name]), key=score)
+    return measure(task, best, plain) | {"settings": (best.sigma, best.rate)}
 
 
 def episodes_to_reach(level, result):

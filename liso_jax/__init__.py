@@ -9,10 +9,12 @@ from liso_jax._methods.adaptive_liso import AdaptiveLiso
 from liso_jax._methods.adaptive_random_search import AdaptiveRandomSearch
 from liso_jax._methods.base import Method
 from liso_jax._methods.covariance_liso import CovarianceLiso
+from liso_jax._methods.custom import Context, CustomMethod
 from liso_jax._methods.isotropic_es import IsotropicES
 from liso_jax._methods.liso import Liso
 from liso_jax._methods.random_search import RandomSearch
 from liso_jax._methods.state import Batch, Info, State
+from liso_jax._pytrees.structs import static
 
 __version__ = "0.1.0"
 
@@ -21,7 +23,9 @@ __all__ = [
     "AdaptiveRandomSearch",
     "Average",
     "Batch",
+    "Context",
     "CovarianceLiso",
+    "CustomMethod",
     "Gaussian",
     "History",
     "Info",
@@ -41,4 +45,5 @@ __all__ = [
     "maximize",
     "minimize",
     "paper_schedule",
+    "static",
 ]

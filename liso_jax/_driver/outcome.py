@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from liso_jax._driver.result import History, Result, Status
 from liso_jax._methods.base import Method, answer
+from liso_jax._methods.custom import CustomMethod
 from liso_jax._methods.state import State
 
 
@@ -47,6 +48,8 @@ def conclude(
 
 def _settings_are_valid(method: Method) -> Any:
     """The constructor's checks again, for values that were traced then."""
+    if isinstance(method, CustomMethod):  # its names may mean something else
+        return True
     valid: Any = True
     for path, leaf in jax.tree.leaves_with_path(method):
         if getattr(path[-1], "name", None) in ("alpha", "alpha0", "mixture", "df", "xtol", "ftol"):

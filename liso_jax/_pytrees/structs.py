@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declares a field that sets a shape or a code path, and is compared by value."""
+    """Declares a field that sets a shape or a code path. It is not traced, and must be hashable."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
