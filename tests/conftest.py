@@ -2,6 +2,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from liso_jax import CovarianceLiso
+
 # Compiling takes most of the suite's time, and optimizing the code takes most of that.
 jax.config.update("jax_disable_most_optimizations", True)
 
@@ -17,3 +19,14 @@ def pytest_report_header():
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(params=[None, *(pytest.param(size, marks=pytest.mark.slow) for size in (4, 32))])
+def default_batch_size(request, monkeypatch):
+    """Today's default, and those of releases that are yet to come."""
+    if request.param:
+        monkeypatch.setattr(CovarianceLiso, "_size", lambda self, task: request.param)
+        jax.clear_caches()
+    yield
+    if request.param:
+        jax.clear_caches()

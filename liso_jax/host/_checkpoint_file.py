@@ -4,20 +4,23 @@ The first line counts the lines known to be on disk. Any of those that is missin
 damage. Past them, a bad line is a write that a kill cut short, and is dropped.
 """
 
-import errno
+import codecs
+import contextlib
 import json
 import os
-import sys
 import time
 import uuid
 import zlib
 from pathlib import Path
 from typing import Any
 
+import filelock
+
 FORMAT = "liso_jax checkpoint"
 VERSION = 1
 _SYNC_SECONDS = 1.0
 _HEAD_BYTES = 128
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _CHECKSUM_BYTES = len('{"crc32": "00000000", ')
 
 
@@ -33,17 +36,16 @@ class CheckpointFile:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, got {path!r}.")
         self.path = Path(path).expanduser()
-        if self.path.is_dir():
-            raise ValueError(f"checkpoint {self.path} is a directory. Give the path of a file.")
-        if not self.path.exists():
-            _create(self.path.resolve(), _head(1) + _encode(first_entry))
-        self._file = self.path.open("r+b")
-        try:
-            self._lock()
+        if self.path.exists() and not self.path.is_file():
+            kind = "a directory" if self.path.is_dir() else "a device or a pipe"
+            raise ValueError(f"checkpoint {self.path} is {kind}. Give the path of a file.")
+        with contextlib.ExitStack() as stack:
+            self._lock(stack)
+            if not self.path.exists():
+                _create(self.path.resolve(), _head(1) + _encode(first_entry))
+            self._file = stack.enter_context(self.path.open("r+b"))
             self.entries, self._end = self._read()
-        except BaseException:
-            self._file.close()
-            raise
+            self._resources = stack.pop_all()
         self._count = self._synced = len(self.entries)
         self._synced_at = -_SYNC_SECONDS
 
@@ -61,7 +63,7 @@ class CheckpointFile:
             self._sync()
 
     def close(self) -> None:
-        with self._file:
+        with self._resources:
             if self._count > self._synced:
                 self._sync()
 
@@ -96,8 +98,11 @@ class CheckpointFile:
         try:
             head = json.loads(line)
             name, version = head["format"], head["version"]
-        except (ValueError, LookupError, TypeError):
+        except (ValueError, LookupError, TypeError, RecursionError):
             name = version = None
+        if line.startswith(_BYTE_ORDER_MARKS) or line.endswith(b"\r\n"):
+            reason = "has another encoding or other line ends than a checkpoint"
+            raise self.refusal(reason, "If it was one, save it as ASCII with Unix line ends.")
         if name != FORMAT:
             raise self.refusal("is damaged, or is not a liso_jax checkpoint")
         if isinstance(version, int) and version > VERSION:
@@ -109,22 +114,22 @@ class CheckpointFile:
             raise self.damage("line 1 is altered")
         return count
 
-    def _lock(self) -> None:
-        if sys.platform == "win32":
-            return
-        import fcntl
-
-        # Unlike flock, lockf is not inherited by forked workers, which may outlive a killed run.
+    def _lock(self, stack: contextlib.ExitStack) -> None:
+        """Locks a file beside the checkpoint, until `stack` is closed or the process dies."""
+        target = self.path.resolve()
+        target.parent.mkdir(parents=True, exist_ok=True)
+        lock_path = target.with_name(f".{target.name}.lock")
         try:
-            fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            # Some cluster file systems have no locks at all, which must not stop a run.
-            if error.errno in (errno.EACCES, errno.EAGAIN):
-                raise self.refusal("is in use by another process") from None
+            stack.enter_context(filelock.FileLock(lock_path, timeout=0))
+        except filelock.Timeout:
+            raise self.refusal("is in use by another run") from None
+        except OSError:
+            return  # some cluster file systems have no locks at all, which must not stop a run
+        if os.name == "posix":  # elsewhere filelock removes the file itself
+            stack.callback(lock_path.unlink, missing_ok=True)
 
 
 def _create(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
         with draft.open("xb") as file:
@@ -147,7 +152,10 @@ def _encode(entry: dict[str, Any], length: int = 0) -> bytes:
 
 def _decode(line: bytes) -> dict[str, Any] | None:
     rest = line[_CHECKSUM_BYTES:]
-    return json.loads(b"{" + rest) if rest and line == _with_checksum(rest) else None
+    if rest and line == _with_checksum(rest):
+        with contextlib.suppress(ValueError, RecursionError):
+            return json.loads(b"{" + rest)
+    return None
 
 
 def _with_checksum(rest: bytes) -> bytes:

@@ -1,6 +1,7 @@
 """Where a run searches, and how a method's flat point becomes the function's argument."""
 
 import itertools
+import math
 from typing import Any, TypeAlias
 
 import jax
@@ -8,14 +9,32 @@ import numpy as np
 
 from liso_jax._problem.task import Task, make_task
 from liso_jax._pytrees.structs import PyTree
-from liso_jax.host._parameters import Parameter
+from liso_jax.host._parameters import Categorical, Parameter
+
+
+class Grid:
+    """A space of finitely many cells. Points in one cell give the function the same argument."""
+
+    def __init__(self, parameters: list[tuple[Parameter, slice]]) -> None:
+        self._parameters = parameters
+        self.size = math.prod(parameter._count for parameter, _ in parameters)
+
+    def cell_of(self, point: np.ndarray) -> tuple[Any, ...]:
+        """The parameters' values. A choice, which may be any object, is given by its place."""
+        units = point.tolist()
+        return tuple(
+            each._place(units[part]) if isinstance(each, Categorical) else each._decode(units[part])
+            for each, part in self._parameters
+        )
 
 
 class Tree:
     """Numbers in the shape of `x0`."""
 
-    def __init__(self, x0: PyTree, sigma: PyTree, bounds: Any, noisy: bool) -> None:
-        self.task = _make_task(x0, sigma, bounds, noisy)
+    grid = None
+
+    def __init__(self, x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool) -> None:
+        self.task = _make_task(x0, sigma, bounds, stochastic)
         layout = self.task.layout
         self._is_vector = jax.tree_util.treedef_is_leaf(layout.treedef) and layout.shapes == (
             (layout.dim,),
@@ -32,9 +51,13 @@ class Tree:
 
 
 class Space:
-    """A pytree of parameters, searched in the unit cube. Its other leaves are constants."""
+    """A pytree of parameters, searched in the unit cube. Its other leaves are constants.
 
-    def __init__(self, space: PyTree, sigma: PyTree, noisy: bool) -> None:
+    Attributes:
+        grid: If every parameter is discrete and there is no noise, the points that differ.
+    """
+
+    def __init__(self, space: PyTree, sigma: PyTree, stochastic: bool) -> None:
         self._treedef: Any
         pairs, self._treedef = jax.tree.flatten_with_path(space)
         self.leaves = {jax.tree_util.keystr(path): leaf for path, leaf in pairs}
@@ -46,7 +69,11 @@ class Space:
                 "With a search space, sigma is one number: a share of each parameter's range, "
                 f"such as 0.25. Got {sigma!r}."
             )
-        self.task = _make_task(np.full(ends[-1], 0.5), sigma, (0.0, 1.0), noisy)
+        self.task = _make_task(np.full(ends[-1], 0.5), sigma, (0.0, 1.0), stochastic)
+        parts = zip(self.leaves.values(), self._slices, strict=True)
+        parameters = [(leaf, part) for leaf, part in parts if is_parameter(leaf)]
+        is_discrete = all(leaf._count < math.inf for leaf, _ in parameters)
+        self.grid = Grid(parameters) if is_discrete and not stochastic else None
 
     def decode(self, point: np.ndarray) -> PyTree:
         return self._treedef.unflatten(self._values(point))
@@ -70,18 +97,18 @@ def is_parameter(leaf: Any) -> bool:
     return isinstance(leaf, Parameter)
 
 
-def make_domain(x0: PyTree, sigma: PyTree, bounds: Any, noisy: bool) -> Domain:
+def make_domain(x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool) -> Domain:
     if not any(map(is_parameter, jax.tree.leaves(x0))):
-        return Tree(x0, sigma, bounds, noisy)
+        return Tree(x0, sigma, bounds, stochastic)
     if bounds is not None:
         raise ValueError("A search space carries its own ranges: leave bounds out.")
-    return Space(x0, sigma, noisy)
+    return Space(x0, sigma, stochastic)
 
 
-def _make_task(x0: PyTree, sigma: PyTree, bounds: Any, noisy: bool) -> Task:
+def _make_task(x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool) -> Task:
     """A task whose budget the stepper fills in."""
     with jax.enable_x64(True):
-        return make_task(x0, sigma, bounds, 0, noisy)
+        return make_task(x0, sigma, bounds, 0, stochastic)
 
 
 def _as_array(values: tuple[Any, ...]) -> np.ndarray:

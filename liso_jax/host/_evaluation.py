@@ -3,15 +3,29 @@
 import concurrent.futures as futures
 import logging
 import math
+import pickle
+import queue
+import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from liso_jax._problem.checks import whole_number
+from liso_jax.host import _dask
+
 logger = logging.getLogger("liso_jax")
 
-# Takes a point's slot, its value, and the exception that the function raised, if any.
+# Gives an index and the function's argument, or None if there is nothing to begin for now.
+NextJob = Callable[[], tuple[int, Any] | None]
+# Takes a point's index, its value, and the exception that the function raised, if any.
 OnResult = Callable[[int, float, BaseException | None], None]
+
+
+class _Job(NamedTuple):
+    number: int
+    x: Any
+    dask_key: str | None
 
 
 class Evaluator:
@@ -23,6 +37,7 @@ class Evaluator:
         executor: Runs the calls; None for this thread.
         catch: The exceptions that count as a failed evaluation. Others pass through.
         wait: When interrupted, wait for the evaluations under way and report them.
+        max_in_flight: The most calls that the executor has at once; None for no limit.
     """
 
     def __init__(
@@ -32,6 +47,7 @@ class Evaluator:
         executor: futures.Executor | None = None,
         catch: tuple[type[Exception], ...] = (Exception,),
         wait: bool = False,
+        max_in_flight: int | None = None,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function, got {fun!r}. The order is (fun, x0).")
@@ -42,63 +58,117 @@ class Evaluator:
                 "executor must be a concurrent.futures.Executor, such as ThreadPoolExecutor(4) or "
                 f"a Dask client's get_executor(); got {executor!r}."
             )
+        if max_in_flight is not None:
+            max_in_flight = whole_number("max_in_flight", max_in_flight)
+            if executor is None:
+                raise ValueError(
+                    "max_in_flight needs an executor, such as "
+                    f"executor=ThreadPoolExecutor({max_in_flight})."
+                )
+        self.max_in_flight = max_in_flight
         self._fun, self._args, self._executor = fun, args, executor
         self._catch, self._wait = catch, wait
 
-    def __call__(self, points: dict[int, Any], report: OnResult) -> None:
+    def __call__(self, next_job: NextJob, report: OnResult) -> None:
+        """Returns once `next_job` has nothing to give and nothing is under way."""
         if self._executor is not None:
-            return self._distribute(self._executor, points, report)
-        for slot, x in points.items():
+            return self._distribute(self._executor, next_job, report)
+        for index, x in iter(next_job, None):
             try:
                 value = self._fun(x, *self._args)
             except self._catch as error:
-                report(slot, math.nan, error)
+                report(index, math.nan, error)
             else:
-                report(slot, _as_float(value), None)
+                report(index, _as_float(value), None)
 
-    def _distribute(
-        self, executor: futures.Executor, points: dict[int, Any], report: OnResult
-    ) -> None:
-        # Dask would otherwise give equal points one shared evaluation, noise included.
-        options = {"pure": False} if type(executor).__module__.startswith("distributed.") else {}
-        pending = {}
+    def _distribute(self, executor: futures.Executor, next_job: NextJob, report: OnResult) -> None:
+        pending: dict[futures.Future[Any], _Job] = {}
+        # Not futures.wait, which never wakes for a future that a shutdown has cancelled.
+        ended: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
+        is_dask = _dask.is_dask(executor)
         try:
-            for slot, x in points.items():
-                pending[executor.submit(self._fun, x, *self._args, **options)] = slot
-            for future in futures.as_completed(pending):
-                try:
-                    value = future.result()
-                except (futures.BrokenExecutor, futures.CancelledError):
-                    raise  # the executor failed, which says nothing of the point
-                except self._catch as error:
-                    report(pending.pop(future), math.nan, error)
-                else:
-                    report(pending.pop(future), _as_float(value), None)
+            while True:
+                while len(pending) != self.max_in_flight and (job := next_job()):
+                    options = {"key": _dask.new_key()} if is_dask else {}
+                    future = executor.submit(self._fun, job[1], *self._args, **options)
+                    pending[future] = _Job(*job, options.get("key"))
+                    future.add_done_callback(ended.put)
+                if not pending:
+                    return
+                future = ended.get()
+                self._report(future, pending.pop(future), report)
         finally:
-            self._salvage(pending, report)
+            self._salvage(executor, pending, ended, report)
 
-    def _salvage(self, pending: dict[futures.Future[Any], int], report: OnResult) -> None:
+    def _report(self, future: futures.Future[Any], job: _Job, report: OnResult) -> None:
+        try:
+            value = future.result()
+        except (futures.BrokenExecutor, futures.CancelledError):
+            raise  # the executor failed, which says nothing of the point
+        except self._catch as error:
+            if culprit := _unpicklable(error, fun=self._fun, args=self._args, x=job.x):
+                error.add_note(
+                    f"{culprit} cannot be pickled, so it cannot be sent to another process. Define "
+                    "functions with def at the top of a module, or use a ThreadPoolExecutor."
+                )
+                raise
+            report(job.number, math.nan, error)
+        else:
+            report(job.number, _as_float(value), None)
+
+    def _salvage(
+        self,
+        executor: futures.Executor,
+        pending: dict[futures.Future[Any], _Job],
+        ended: queue.SimpleQueue[futures.Future[Any]],
+        report: OnResult,
+    ) -> None:
         """Cancels what has not begun. Failures are dropped: the interruption may be their cause."""
-        begun = [future for future in pending if not future.cancel()]
+        keys = {job.dask_key for job in pending.values() if job.dask_key}
+        if keys and self._wait:
+            keys = _dask.not_begun(executor, keys)
+        for future, job in pending.items():
+            if job.dask_key is None or job.dask_key in keys:
+                future.cancel()
         if not self._wait:
             return
-        if running := sum(not future.done() for future in begun):
+        if running := sum(not future.done() for future in pending):
             logger.warning("Waiting to save %d running evaluations. Ctrl-C drops them.", running)
-        for future in futures.as_completed(begun):
-            if future.exception() is None:
-                report(pending[future], _as_float(future.result()), None)
+        for future in pending:
+            future.add_done_callback(ended.put)  # again: the interruption may have taken the first
+        while pending:
+            future = ended.get()
+            done = pending.pop(future, None)
+            if done and not future.cancelled() and future.exception() is None:
+                report(done.number, _as_float(future.result()), None)
+
+
+def _unpicklable(error: BaseException, **parts: Any) -> str | None:
+    """The name of the part that a process pool failed to send, if that is what `error` is."""
+    if re.search("pickl|local object", f"{type(error).__name__} {error}", re.IGNORECASE):
+        for name, part in parts.items():
+            try:
+                pickle.dumps(part)
+            except Exception as ours:
+                if str(ours) == str(error):
+                    return name
+    return None
 
 
 def _as_float(value: Any) -> float:
     if isinstance(value, float):
         return float(value)
-    if isinstance(value, np.ndarray | np.generic) or hasattr(value, "__array_namespace__"):
+    while isinstance(value, list | tuple) and len(value) == 1:
+        value = value[0]
+    if isinstance(getattr(value, "size", None), int):
         if value.size != 1:
             raise ValueError(
                 f"fun must return a scalar, but it returned shape {value.shape}. It is given one "
                 "point at a time: reduce its output, with np.sum for example."
             )
-        value = value.item()
+        if np.ma.is_masked(value):
+            return math.nan
+        value = value.item() if hasattr(value, "item") else np.asarray(value).item()
     if not hasattr(value, "__float__"):
         raise TypeError(f"fun must return one real number, but it returned {value!r:.80}.")
     return float(value)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import json
 import math
 import numbers
 from typing import Any
@@ -11,14 +12,45 @@ import numpy as np
 
 from liso_jax._driver.optimize import default_method
 from liso_jax._methods.base import Method
+from liso_jax.host._digest import digest
 from liso_jax.host._domain import Domain, Space
 from liso_jax.host._parameters import Categorical, Integer, Real
 
 
-def describe_problem(
+def identify_problem(
     domain: Domain, method: Method, key: jax.Array, args: Any, sign: int
 ) -> dict[str, Any]:
-    """Everything that fixes a run but the function, the budget and the target."""
+    """Everything that fixes a run but the function, the budget and the target.
+
+    `problem` is what a reader can check. `digests` covers the objects that it leaves out.
+    """
+    digests = {f"args[{place}]": digest(arg) for place, arg in enumerate(args)}
+    if isinstance(domain, Space):
+        digests |= {
+            f"x0{path}": digest(leaf.choices if isinstance(leaf, Categorical) else leaf)
+            for path, leaf in domain.leaves.items()
+            if not isinstance(leaf, Real | Integer)
+        }
+    for field in dataclasses.fields(method):  # type: ignore[arg-type]
+        if (setting := digest(getattr(method, field.name))) != digest(field.default):
+            digests[f"method.{field.name}"] = setting
+    return {"problem": _describe_problem(domain, method, key, args, sign), "digests": digests}
+
+
+def difference(stored: dict[str, Any], identity: dict[str, Any]) -> str | None:
+    """How the problem in a checkpoint differs from this one, in words; None if it does not."""
+    for name, ours in identity["problem"].items():
+        if (theirs := stored["problem"][name]) != ours:
+            return f"{name} is {json.dumps(theirs):.200} there and {json.dumps(ours):.200} here"
+    ours = identity["digests"]
+    theirs = dict(stored.get("digests", ours))  # release 0.1.0 wrote none
+    changed = (name for name in ours | theirs if ours.get(name) != theirs.get(name))
+    return next((f"{name:.200} is not what it was" for name in changed), None)
+
+
+def _describe_problem(
+    domain: Domain, method: Method, key: jax.Array, args: Any, sign: int
+) -> dict[str, Any]:
     task = domain.task
     x0: list[Any]
     bounds = None

@@ -1,12 +1,19 @@
 """The evaluations of a run, kept so that it can be replayed."""
 
+import contextlib
 import json
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from liso_jax._problem.task import Task
 from liso_jax.host._checkpoint_file import CheckpointFile
-from liso_jax.host._identity import to_numbers
+from liso_jax.host._identity import difference, to_numbers
+
+# A function may change its own `args`. This holds (the identity in a file, the identity as a run
+# in this process left it), so that calling again with the same objects is not refused.
+_AS_LEFT: set[tuple[str, str]] = set()
 
 
 class Record(NamedTuple):
@@ -15,39 +22,53 @@ class Record(NamedTuple):
     x: np.ndarray
     value: float
     raised: bool
+    draws: int = 0  # the batches drawn by the time it ended, if they overlapped
 
 
 class Journal:
     """What a checkpoint held when it was opened, and the way to add to it.
 
     A leg is a stretch that one method state drew. A run has one leg, unless it was resumed by a
-    release or a machine that draws other points. Without a path, nothing is kept.
+    release or a machine that draws other points. Without a file, nothing is kept.
 
     Attributes:
-        legs: For each leg, its samples by their index in it.
+        legs: For each leg, its samples by their index in it, in the order in which they ended.
         closings: The evaluations of an answer, by the number of samples before them.
     """
 
-    def __init__(self, path: Any = None, problem: dict[str, Any] | None = None) -> None:
+    def __init__(self, file: CheckpointFile | None = None) -> None:
         self.legs: list[dict[int, Record]] = [{}]
         self.closings: dict[int, Record] = {}
-        self._file = None
-        if path is not None and problem is not None:
-            self._file = CheckpointFile(path, {"problem": problem})
-            try:
-                self._load(self._file, problem)
-            except BaseException:
-                self.close()
-                raise
+        self._file = file
+        self._preface: dict[str, int] = {}  # what the next line must say first
 
-    def add_sample(self, index: int, x: np.ndarray, value: float, raised: bool) -> None:
-        if self._file:
-            place = {"leg": len(self.legs) - 1, "index": index}
-            self._file.append(place | _fields(x, value, raised))
+    def load(self, entry: dict[str, Any], task: Task) -> None:
+        """Takes in one stored line. Raises ValueError or the like if it makes no sense."""
+        if "redo" in entry:
+            self._drop_from(_count(entry["redo"]))
+        record = _record(entry, task)
+        if "closes" in entry:
+            if not record.raised:
+                self.closings[_count(entry["closes"])] = record
+            return
+        if _count(entry["leg"]) == len(self.legs):
+            self.legs.append({})
+        self.legs[entry["leg"]][_count(entry["index"])] = record
 
-    def add_closing(self, count: int, x: np.ndarray, value: float, raised: bool) -> None:
-        if self._file:
-            self._file.append({"closes": count} | _fields(x, value, raised))
+    def forget_last_errors(self) -> None:
+        """Exceptions that no value follows may come from an outage, so they are tried again."""
+        *earlier, last = self.legs
+        ends = [index + 1 for index, record in last.items() if not record.raised]
+        ends += [count - sum(map(len, earlier)) for count in self.closings]
+        if max(last, default=-1) >= (first := max([0, *ends])):
+            self._drop_from(first)
+            self._preface = {"redo": first}
+
+    def add_sample(self, index: int, record: Record) -> None:
+        self._append({"leg": len(self.legs) - 1, "index": index}, record)
+
+    def add_closing(self, count: int, record: Record) -> None:
+        self._append({"closes": count}, record)
 
     def check_fits(self, budget: int) -> None:
         """Refuses a budget that would leave some of the stored evaluations out."""
@@ -57,37 +78,68 @@ class Journal:
                 f"has gone further than budget={budget}", f"Give a budget of at least {needed}."
             )
 
-    def close(self) -> None:
+    def _append(self, place: dict[str, int], record: Record) -> None:
         if self._file:
-            self._file.close()
+            fields = {"x": to_numbers(record.x), "value": to_numbers(record.value)[0]}
+            optional = {"raised": record.raised, "draws": record.draws}
+            fields |= {name: value for name, value in optional.items() if value}
+            self._file.append(self._preface | place | fields)
+            self._preface = {}
 
-    def _load(self, file: CheckpointFile, problem: dict[str, Any]) -> None:
-        try:
-            _check_same(file, file.entries[0]["problem"], problem)
-            for entry in file.entries[1:]:
-                x = np.array(entry["x"], float)
-                record = Record(x, float(entry["value"]), entry.get("raised", False))
-                if "closes" in entry:
-                    self.closings[entry["closes"]] = record
-                    continue
-                if entry["leg"] == len(self.legs):
-                    self.legs.append({})
-                self.legs[entry["leg"]][entry["index"]] = record
-        except (LookupError, TypeError) as error:
-            raise file.damage(f"a line lacks what it must hold ({error})") from error
+    def _drop_from(self, first: int) -> None:
+        self.legs[-1] = {index: each for index, each in self.legs[-1].items() if index < first}
 
 
-def _fields(x: np.ndarray, value: float, raised: bool) -> dict[str, Any]:
-    return {"x": to_numbers(x), "value": to_numbers(value)[0]} | (
-        {"raised": True} if raised else {}
-    )
-
-
-def _check_same(file: CheckpointFile, stored: dict[str, Any], problem: dict[str, Any]) -> None:
-    for name, theirs in stored.items():
-        if theirs != (ours := problem[name]):
+@contextlib.contextmanager
+def open_journal(
+    path: Any, identify: Callable[[], dict[str, Any]], task: Task
+) -> Iterator[Journal]:
+    """The journal at `path`, which must be of the problem that `identify` describes."""
+    if path is None:
+        yield Journal()
+        return
+    identity = identify()
+    with contextlib.closing(CheckpointFile(path, identity)) as file:
+        with _reading(file, line=2):
+            stored = json.dumps(file.entries[0])
+            changed = difference(file.entries[0], identity)
+        if changed and (stored, json.dumps(identity)) not in _AS_LEFT:
             raise file.refusal(
-                f"is from another problem: {name} is {json.dumps(theirs):.200} there and "
-                f"{json.dumps(ours):.200} here",
+                f"is from another problem: {changed}",
                 "Repeat the first call's arguments, or give another path.",
             )
+        journal = Journal(file)
+        for line, entry in enumerate(file.entries[1:], 3):
+            with _reading(file, line):
+                journal.load(entry, task)
+        journal.forget_last_errors()
+        try:
+            yield journal
+        finally:
+            if (left := identify()) != identity:
+                _AS_LEFT.add((stored, json.dumps(left)))
+
+
+@contextlib.contextmanager
+def _reading(file: CheckpointFile, line: int) -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, OverflowError) as error:
+        raise file.damage(f"line {line} lacks what it must hold ({error!s:.200})") from error
+
+
+def _record(entry: dict[str, Any], task: Task) -> Record:
+    x = np.array(entry["x"], float)
+    box = task.box
+    if x.shape != (task.dim,) or (box and not ((box.lower <= x) & (x <= box.upper)).all()):
+        raise ValueError("x is not a point of this problem")
+    value = entry["value"]
+    if type(value) not in (int, float) and value not in ("nan", "inf", "-inf"):
+        raise ValueError("value is not a number")
+    return Record(x, float(value), entry.get("raised") is True, _count(entry.get("draws", 0)))
+
+
+def _count(number: Any) -> int:
+    if type(number) is not int or number < 0:
+        raise ValueError(f"{number!r} is not a count")
+    return number

@@ -1,6 +1,7 @@
 """`minimize` and `maximize` for Python functions."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -18,8 +19,8 @@ from liso_jax._problem.task import check_budget
 from liso_jax._pytrees.structs import PyTree
 from liso_jax.host._domain import make_domain
 from liso_jax.host._evaluation import Evaluator
-from liso_jax.host._identity import describe_problem
-from liso_jax.host._journal import Journal
+from liso_jax.host._identity import identify_problem
+from liso_jax.host._journal import open_journal
 from liso_jax.host._progress import ProgressBar
 from liso_jax.host._run import Run
 
@@ -33,30 +34,38 @@ def minimize(
     method: Method | None = None,
     bounds: Any = None,
     args: tuple[Any, ...] = (),
-    noisy: bool = False,
+    stochastic: bool = False,
     target: float | None = None,
     executor: Executor | None = None,
+    max_in_flight: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    noisy: bool = False,
 ) -> Result:
     """Minimizes any Python function, one call a point.
 
     Args:
-        fun: `fun(x, *args)` returns a number. NaN, +inf or an `Exception` marks a failure. The
-            first traceback is logged. If the whole first batch raises, that error is raised.
+        fun: `fun(x, *args)` returns a number. NaN, +inf, a masked value or an `Exception` marks a
+            failure. The first traceback is logged. If `fun` raises everywhere, from the first batch
+            or from some time on, that error is raised.
         x0: The start: any pytree of floats, which `fun` gets as NumPy values. Or a search space:
             a pytree of `Real`, `Integer` and `Categorical`, whose other leaves are constants.
         key: A JAX random key.
-        budget: The evaluations to spend, one closing evaluation of the answer included.
+        budget: The evaluations to spend, one closing evaluation of the answer included. A space
+            of only integers and choices may need fewer: without noise, no point is evaluated twice.
         method: By default `CovarianceLiso()`.
         bounds: `(lower, upper)`, each a scalar, a tree like `x0`, or None. `fun` never sees a
             point outside.
         args: More arguments for `fun`.
-        noisy: Whether `fun` gives different values at one point. The answer is then an average.
-        target: Stop after the batch in which a value is this good. Not with `noisy`.
+        stochastic: Whether `fun` gives different values at one point. The answer is then an
+            average.
+        target: Stop after the batch in which a value is this good. Not with `stochastic`.
         executor: Evaluates each batch's points in parallel. The result does not depend on it.
+        max_in_flight: Keep this many evaluations under way, usually one a worker, and do not wait
+            for a batch's slowest point. The result then depends on the order in which they end.
         checkpoint: A file that keeps every evaluation. The same call again resumes from it.
         progress: Show a progress bar. By default, only in a terminal or a notebook.
+        noisy: Another name for `stochastic`.
 
     Returns:
         A `liso_jax.Result` that holds NumPy values.
@@ -70,9 +79,7 @@ def minimize(
         >>> print(result.x["depth"], f"{result.x['rate']:.0e}")
         3 1e-03
     """
-    return _optimize(
-        1, fun, x0, key, budget, method, bounds, args, noisy, target, executor, checkpoint, progress
-    )
+    return _optimize(1, **locals())
 
 
 def maximize(
@@ -84,28 +91,16 @@ def maximize(
     method: Method | None = None,
     bounds: Any = None,
     args: tuple[Any, ...] = (),
-    noisy: bool = False,
+    stochastic: bool = False,
     target: float | None = None,
     executor: Executor | None = None,
+    max_in_flight: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    noisy: bool = False,
 ) -> Result:
     """Like `minimize`, for the greatest value. Every value reported has `fun`'s own sign."""
-    return _optimize(
-        -1,
-        fun,
-        x0,
-        key,
-        budget,
-        method,
-        bounds,
-        args,
-        noisy,
-        target,
-        executor,
-        checkpoint,
-        progress,
-    )
+    return _optimize(-1, **locals())
 
 
 def _optimize(
@@ -117,32 +112,37 @@ def _optimize(
     method: Method | None,
     bounds: Any,
     args: tuple[Any, ...],
-    noisy: bool,
+    stochastic: bool,
     target: float | None,
     executor: Executor | None,
+    max_in_flight: int | None,
     checkpoint: Any,
     progress: bool | None,
+    noisy: bool,
 ) -> Result:
-    evaluate = Evaluator(fun, args, executor, wait=checkpoint is not None)
+    evaluate = Evaluator(
+        fun, args, executor, wait=checkpoint is not None, max_in_flight=max_in_flight
+    )
+    stochastic = stochastic or noisy
     method, key, budget = default_method(method), checks.random_key(key), check_budget(budget)
     if not checks.is_concrete((x0, key, method, bounds, target)):
         raise TypeError(
             "The host driver cannot run under jit or vmap. For a JAX function, use "
             "liso_jax.minimize."
         )
-    target = None if target is None else sign * _check_target(target, noisy)
-    domain = make_domain(x0, method.sigma, bounds, noisy)
-    problem = None if checkpoint is None else describe_problem(domain, method, key, args, sign)
+    target = None if target is None else sign * _check_target(target, stochastic)
+    domain = make_domain(x0, method.sigma, bounds, stochastic)
+    identify = functools.partial(identify_problem, domain, method, key, args, sign)
     with (
-        contextlib.closing(Journal(checkpoint, problem)) as journal,
+        open_journal(checkpoint, identify, domain.task) as journal,
         contextlib.closing(ProgressBar(budget, sign, progress)) as bar,
     ):
         return Run(evaluate, domain, method, key, budget, sign, target, journal, bar.update).solve()
 
 
-def _check_target(target: Any, noisy: bool) -> float:
-    if noisy:
-        raise ValueError("target would stop on a lucky sample: drop it, or noisy=True.")
+def _check_target(target: Any, stochastic: bool) -> float:
+    if stochastic:
+        raise ValueError("target would stop on a lucky sample: drop it, or stochastic=True.")
     if isinstance(target, str) or np.ndim(target) != 0 or math.isnan(target):
         raise TypeError(f"target must be a number, got {target!r}.")
     return float(target)

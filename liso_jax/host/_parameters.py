@@ -45,6 +45,10 @@ class Real:
     def _width(self) -> int:
         return 1
 
+    @property
+    def _count(self) -> float:
+        return math.inf if self.low < self.high else 1
+
     def _decode(self, units: Sequence[float]) -> float:
         value = _interpolate(self.low, self.high, units[0], self.log)
         return min(max(value, self.low), self.high)
@@ -75,6 +79,10 @@ class Integer:
     @property
     def _width(self) -> int:
         return 1
+
+    @property
+    def _count(self) -> int:
+        return self.high - self.low + 1
 
     # Half a step is added at each end, so that the ends get as much room as the rest.
     def _decode(self, units: Sequence[float]) -> int:
@@ -108,10 +116,17 @@ class Categorical:
     def _width(self) -> int:
         return len(self.choices) if len(self.choices) > 2 else 1
 
+    @property
+    def _count(self) -> int:
+        return len(self.choices)
+
     def _decode(self, units: Sequence[float]) -> Any:
+        return self.choices[self._place(units)]
+
+    def _place(self, units: Sequence[float]) -> int:
         if self._width == 1:
-            return self.choices[-1 if units[0] > 0.5 else 0]
-        return self.choices[int(np.argmax(units))]
+            return self._count - 1 if units[0] > 0.5 else 0
+        return int(np.argmax(units))
 
     def _encode(self, value: Any) -> list[float]:
         chosen = self.choices.index(value)

@@ -15,11 +15,11 @@ class StudySpace:
     """Maps between a trial's parameters and a point of the unit cube."""
 
     def __init__(
-        self, distributions: dict[str, BaseDistribution], sigma: PyTree, noisy: bool
+        self, distributions: dict[str, BaseDistribution], sigma: PyTree, stochastic: bool
     ) -> None:
         self._distributions = dict(sorted(distributions.items()))
         self._parameters = [_parameter(each) for each in self._distributions.values()]
-        self._space = Space(self._parameters, sigma, noisy)
+        self._space = Space(self._parameters, sigma, stochastic)
         self.task = self._space.task
 
     def decode(self, point: np.ndarray) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import numbers
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ from liso_jax._driver.result import Status
 from liso_jax._extras import require
 from liso_jax._methods.covariance_liso import CovarianceLiso
 from liso_jax._problem.checks import float_setting, whole_number
-from liso_jax._problem.task import check_budget
+from liso_jax._problem.task import MAX_BUDGET
 from liso_jax.host._domain import Tree
 from liso_jax.host._evaluation import Evaluator
 from liso_jax.host._run import Run
@@ -37,10 +38,10 @@ def scipy_method(
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
-    maxfev: int | None = None,
-    maxiter: int | None = None,
+    maxfev: float | None = None,
+    maxiter: float | None = None,
     sigma: Any = None,
-    seed: int = 0,
+    seed: int | np.random.Generator | np.random.RandomState | None = 0,
     disp: bool = False,
     **unused: Any,
 ) -> Any:
@@ -49,20 +50,21 @@ def scipy_method(
     The arguments from `maxfev` on go in SciPy's `options`. Derivatives are ignored.
 
     Args:
-        fun: `fun(x, *args)` returns a number. NaN or +inf marks a failure.
-        x0: The start, a vector.
+        fun: `fun(x, *args)` returns a number. NaN, +inf or a masked value marks a failure.
+        x0: The start, a vector. One outside the bounds is moved inside, with a warning.
         args: More arguments for `fun`.
         bounds: A `scipy.optimize.Bounds`, or one `(low, high)` a coordinate, None for open.
         constraints: Refused.
         callback: `callback(xk)` or `callback(intermediate_result)`, called after each batch with
             the best point. It may raise `StopIteration`.
-        tol: Stop once the search is this narrow in each coordinate. By default 1e-9, or that
-            share of a smaller `sigma`. With 0 it restarts until `maxfev` is spent, in search of the
-            global minimum.
+        tol: Stop once most of a batch lies this close to the best point, both in each coordinate
+            and in value. It is relative to a `sigma` below 1, and to a value above 1. By default
+            1e-9. With 0 it restarts until `maxfev` is spent, in search of the global minimum.
         maxfev: The most evaluations. By default `1000 * (dim + 4) + 50 * dim**2`.
         maxiter: The most batches.
         sigma: The starting scale: a number or a vector. By default from the bounds or `x0`.
-        seed: Calls with the same seed give the same result.
+        seed: Calls with the same seed give the same result. None draws a new one, as does a NumPy
+            generator.
         disp: Print why the search ended.
 
     Returns:
@@ -88,13 +90,16 @@ def scipy_method(
     x0 = np.atleast_1d(np.asarray(x0, float))
     if maxfev is None:
         maxfev = 1000 * (x0.size + 4) + 50 * x0.size**2
-    budget = check_budget(whole_number("maxfev", maxfev))
-    domain = Tree(x0, sigma, _box(bounds, x0.size, optimize), noisy=False)
-    if tol is None:
-        tol = _DEFAULT_TOL * min(1.0, float(np.abs(np.asarray(domain.task.sigma)).max()))
-    method = CovarianceLiso(xtol=float_setting("tol", tol, allow_zero=True) or None)
-    watcher = _Watcher(callback, maxiter, optimize)
-    key = jax.random.key(whole_number("seed", seed, 0) % 2**32)
+    budget = int(min(_limit("maxfev", maxfev), MAX_BUDGET))
+    box = _box(bounds, x0.size, optimize)
+    domain = Tree(_inside(x0, box, optimize), sigma, box, stochastic=False)
+    tol = float_setting("tol", _DEFAULT_TOL if tol is None else tol, allow_zero=True)
+    with jax.enable_x64(True):
+        scales = np.minimum(domain.task.widths, 1)
+    # The method itself stops only where floats can resolve no more.
+    method = CovarianceLiso(xtol=float(np.finfo(float).eps * scales.min()) if tol else None)
+    watcher = _Watcher(callback, _limit("maxiter", maxiter), tol, scales, optimize)
+    key = jax.random.key(_seed(seed))
     evaluate = Evaluator(fun, args, catch=())
     result = Run(evaluate, domain, method, key, budget, on_batch=watcher).solve()
 
@@ -117,18 +122,25 @@ def scipy_method(
 
 
 class _Watcher:
-    """Counts batches and calls the callback. `status` says why it stopped the run, if it did."""
+    """Tests each batch and calls the callback. `status` says why it gave up, if it did."""
 
-    def __init__(self, callback: Callable[..., Any] | None, maxiter: Any, optimize: Any) -> None:
+    def __init__(
+        self,
+        callback: Callable[..., Any] | None,
+        maxiter: float,
+        tol: float,
+        scales: np.ndarray,
+        optimize: Any,
+    ) -> None:
         self._callback, self._optimize = callback, optimize
-        self._maxiter = math.inf if maxiter is None else whole_number("maxiter", maxiter)
+        self._maxiter, self._tol, self._scales = maxiter, tol, scales
         self._takes_result = callback is not None and _names(callback) == {"intermediate_result"}
         self.batches, self.status, self.converged = 0, 0, False
 
-    def __call__(self, stepper: Stepper) -> bool:
+    def __call__(self, stepper: Stepper, points: np.ndarray, values: np.ndarray) -> bool:
         self.batches += 1
-        self.converged = stepper.converged
-        if self.batches >= self._maxiter and not stepper.converged:
+        self.converged = bool(stepper.converged) or self._is_pinned(stepper, points, values)
+        if self.batches >= self._maxiter and not self.converged:
             self.status = 2
         if self._callback is not None:
             x = stepper.best_point.copy()
@@ -140,7 +152,44 @@ class _Watcher:
                     self._callback(x)
             except StopIteration:
                 self.status = 99
-        return self.status != 0
+        return self.converged or self.status != 0
+
+    def _is_pinned(self, stepper: Stepper, points: np.ndarray, values: np.ndarray) -> bool:
+        """Both tests must pass, as in Nelder-Mead: either alone depends on the problem's units."""
+        best = stepper.best_value
+        if not self._tol or not math.isfinite(best):
+            return False
+        is_near = (np.abs(points - stepper.best_point) <= self._tol * self._scales).all(axis=1)
+        is_level = values <= best + self._tol * max(1, abs(best))
+        return bool(2 * (is_near & is_level).sum() > stepper.size)
+
+
+def _limit(name: str, value: Any) -> float:
+    """SciPy's limits may be floats, and infinite."""
+    if value is None:
+        return math.inf
+    if isinstance(value, numbers.Real) and float(value) >= 1:
+        return float(value)
+    return whole_number(name, value)
+
+
+def _seed(seed: Any) -> int:
+    if seed is None or isinstance(seed, np.random.Generator | np.random.RandomState):
+        return int.from_bytes((seed or np.random.default_rng()).bytes(4))
+    return whole_number("seed", seed, 0) % 2**32
+
+
+def _inside(x0: np.ndarray, box: tuple[Any, Any] | None, optimize: Any) -> np.ndarray:
+    """The start, clipped. What is wrong with the bounds themselves is reported later."""
+    if box is None or any(np.size(side) not in (1, x0.size) for side in box):
+        return x0
+    lower, upper = (np.array(side, float) for side in box)  # None becomes NaN, which fmax skips
+    clipped = np.fmin(np.fmax(x0, lower), upper)
+    if (lower > upper).any() or not np.isfinite(x0).all() or (clipped == x0).all():
+        return x0
+    message = "x0 is outside the bounds, and was moved to the nearest point inside."
+    warnings.warn(message, optimize.OptimizeWarning, stacklevel=4)
+    return clipped
 
 
 def _names(callback: Callable[..., Any]) -> set[str]:

@@ -3,12 +3,13 @@ import math
 import shutil
 import subprocess
 import sys
-import zlib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from checkpoint_lines import entries, line_of
 
 import liso_jax as liso
 from liso_jax import host
@@ -30,16 +31,6 @@ def interrupted(solve, bowl, path):
     return fun.calls
 
 
-def entries(path):
-    return [json.loads(line) for line in path.read_text().splitlines()]
-
-
-def line_of(entry):
-    """A line as the manual describes it."""
-    rest = json.dumps({name: value for name, value in entry.items() if name != "crc32"})[1:] + "\n"
-    return f'{{"crc32": "{zlib.crc32(rest.encode()):08x}", {rest}'
-
-
 @pytest.mark.parametrize("method", [None, liso.AdaptiveLiso(sigma=0.5, batch_size=20)])
 def test_interrupted_before_every_evaluation(solve, bowl, assert_same, path, method):
     unbroken, calls = bowl(), []
@@ -59,14 +50,17 @@ def test_interrupted_before_every_evaluation(solve, bowl, assert_same, path, met
 
 def test_killed_process(solve, bowl, assert_same, path):
     script = """
-import sys, jax, numpy as np
+import os, shutil, sys, jax, numpy as np
 from liso_jax import AdaptiveRandomSearch, host
 jax.config.update("jax_disable_most_optimizations", True)
 calls = iter(range(99))
 def fun(x):
     if next(calls) == 33:
-        print("waiting", flush=True)
+        shutil.copy(sys.argv[1], sys.argv[1] + ".backup")  # which must not release the lock
+        if not hasattr(os, "fork") or os.fork() == 0:  # a worker, which outlives the kill
+            print("waiting", flush=True)
         sys.stdin.read()
+        os._exit(0)
     return (x[0] - 1) ** 2 + (x[1] + 1) ** 2
 host.minimize(
     fun, np.zeros(2), key=jax.random.key(0), budget=60, bounds=(-5, 5), checkpoint=sys.argv[1],
@@ -77,15 +71,26 @@ host.minimize(
     with subprocess.Popen([sys.executable, "-c", script, path], **pipes) as process:
         try:
             assert process.stdout.readline() == "waiting\n"
-            if sys.platform != "win32":
-                with pytest.raises(ValueError, match="in use"):
-                    solve(bowl(), budget=60, checkpoint=path)
+            with pytest.raises(ValueError, match="in use"):
+                solve(bowl(), budget=60, checkpoint=path)
         finally:
             process.kill()
-    fun = bowl()
-    options = {"budget": 60, "method": liso.AdaptiveRandomSearch(batch_size=10)}
-    assert_same(solve(fun, checkpoint=path, **options), solve(bowl(), **options))
+            process.wait()
+        fun = bowl()
+        options = {"budget": 60, "method": liso.AdaptiveRandomSearch(batch_size=10)}
+        assert_same(solve(fun, checkpoint=path, **options), solve(bowl(), **options))
     assert len(fun.calls) == 60 - 33
+
+
+def test_a_second_thread_is_refused(solve, bowl, path):
+    def fun(x):
+        with ThreadPoolExecutor(1) as pool:
+            refusals.append(pool.submit(solve, bowl(), budget=2, checkpoint=path).exception())
+        return 0.0
+
+    refusals = []
+    solve(fun, budget=2, checkpoint=path)
+    assert ["in use" in str(error) for error in refusals] == [True, True]
 
 
 @pytest.mark.parametrize("written", [1, 30, -1, None])
@@ -165,7 +170,7 @@ def test_a_later_version_is_refused(solve, path, interrupted):
         ({"method": liso.Liso()}, "another problem: method"),
         ({"optimize": host.maximize}, "another problem: direction"),
         ({"args": (np.ones(3),)}, "another problem: args"),
-        ({"noisy": True}, "another problem: noisy"),
+        ({"stochastic": True}, "another problem: noisy"),
         ({"budget": 33}, "at least 34"),
     ],
 )
@@ -213,13 +218,14 @@ SPACE = {
 
 
 # The files in data/ were written by release 0.1.0. Never write them again.
-def test_version_1_file_of_an_interrupted_run(tmp_path):
+def test_version_1_file_of_an_interrupted_run(tmp_path, default_batch_size):
     path, calls = shutil.copy(DATA / "space_v1.jsonl", tmp_path), []
     stored = [entry["value"] for entry in entries(Path(path))[2:]]
     options = {"key": jax.random.key(1), "budget": 40, "checkpoint": path}
     result = host.minimize(lambda p: calls.append(p) or loss(p), SPACE, **options)
     assert (len(stored), len(calls), result.num_evals) == (25, 15, 40)
     assert result.best_fun == min(stored + [loss(p) for p in calls]) == loss(result.best_x)
+    assert host.minimize(pytest.fail, SPACE, **options).x == result.x
     with pytest.raises(ValueError, match="another problem: x0"):
         host.minimize(loss, SPACE | {"depth": host.Integer(1, 11)}, **options)
 

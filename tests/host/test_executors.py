@@ -1,16 +1,34 @@
+import itertools
 import math
 import multiprocessing
 import os
+import signal
+import subprocess
+import sys
 import tempfile
 import threading
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+import time
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 
 import jax
 import numpy as np
 import pytest
+from checkpoint_lines import entries
 
 import liso_jax as liso
 from liso_jax import host
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
 
 
 def test_threads_run_at_once_and_change_nothing(solve, bowl, assert_same):
@@ -47,11 +65,90 @@ def test_an_interruption_keeps_the_evaluations_under_way(solve, bowl, assert_sam
     assert len(first.calls) + len(second.calls) == 40
 
 
+@pytest.mark.parametrize("saves", [False, True])
+def test_cancelled_futures_end_the_run(solve, tmp_path, saves):
+    executor, path = ThreadPoolExecutor(1), tmp_path / "run.jsonl" if saves else None
+    submit, submitted, is_queued = executor.submit, itertools.count(1), threading.Event()
+
+    def counting_submit(*call):
+        future = submit(*call)
+        if next(submitted) == 5:
+            is_queued.set()
+        return future
+
+    def fun(x):
+        is_queued.wait(60)
+        executor.shutdown(wait=False, cancel_futures=True)
+        return 1.0
+
+    executor.submit = counting_submit
+    with pytest.raises(CancelledError):
+        solve(fun, executor=executor, checkpoint=path, method=liso.RandomSearch(batch_size=5))
+    if saves:
+        assert [entry["value"] for entry in entries(path)[2:]] == [1.0]
+
+
+def test_a_busy_pool_does_not_wait_for_a_slow_point(solve, bowl):
+    calls, inner, others_are_done = itertools.count(1), bowl(), threading.Event()
+    places, crowd = threading.Semaphore(4), threading.Barrier(4, timeout=60)
+
+    def fun(x):
+        call = next(calls)
+        assert places.acquire(blocking=False)
+        if call <= 4:
+            crowd.wait()
+        if call == 2:
+            assert others_are_done.wait(60)
+        if call == 200:
+            others_are_done.set()
+        places.release()
+        return inner(x)
+
+    with ThreadPoolExecutor(8) as executor:
+        result = solve(fun, executor=executor, max_in_flight=4, budget=600)
+    assert (result.num_evals, result.num_failed, len(inner.calls)) == (600, 0, 600)
+    np.testing.assert_allclose(result.x, [1, -1], atol=1e-3)
+
+
+def test_one_in_flight_is_the_plain_run(solve, bowl, assert_same):
+    with ThreadPoolExecutor(2) as executor:
+        assert_same(solve(bowl(), executor=executor, max_in_flight=1), solve(bowl()))
+
+
+@pytest.mark.parametrize("is_grid", [False, True])
+def test_a_busy_pool_resumes_with_any_number_in_flight(assert_same, tmp_path, caplog, is_grid):
+    space = [host.Integer(-20, 20) if is_grid else host.Real(-20, 20)] * 2
+    calls, numbers, pauses = [], itertools.count(1), np.random.default_rng(0).random(999) ** 8
+    options = {"key": jax.random.key(0), "budget": 150, "checkpoint": tmp_path / "run.jsonl"}
+    options["method"] = liso.AdaptiveRandomSearch(0.2, batch_size=5)
+
+    def fun(p):
+        if (number := next(numbers)) in (30, 60, 90, 120):
+            raise KeyboardInterrupt
+        time.sleep(0.02 * pauses[number])
+        calls.append(tuple(p))
+        return (p[0] - 3) ** 2 + p[1] ** 2
+
+    with ThreadPoolExecutor(8) as pool:
+        for count in (8, 3, None, 8):
+            with pytest.raises(KeyboardInterrupt):
+                host.minimize(fun, space, executor=pool, max_in_flight=count, **options)
+        result = host.minimize(fun, space, executor=pool, max_in_flight=8, **options)
+    assert len(calls) == result.num_evals >= 149
+    assert len(set(calls)) == 149
+    assert result.fun == min((a - 3) ** 2 + b**2 for a, b in calls)
+    assert_same(host.minimize(pytest.fail, space, **options), result)
+    assert "another release" not in caplog.text
+
+
 def test_processes(solve, assert_same, tmp_path):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
         assert_same(solve(math.fsum, executor=executor, budget=40), solve(math.fsum, budget=40))
-        with pytest.raises(Exception, match=r"(?i)pickle|local object"):
+        with pytest.raises(Exception, match="fun cannot be pickled") as caught:
             solve(lambda x: 0.0, executor=executor)
+        assert "x0" not in str(caught.value.__notes__)
+        with pytest.raises(TypeError, match="args cannot be pickled"):
+            solve(max, args=(threading.Lock(),), executor=executor)
 
         # A dead pool is not the points' fault, so the checkpoint must not hold them as failed.
         options = {"key": jax.random.key(0), "budget": 9, "checkpoint": tmp_path / "run.jsonl"}
@@ -114,8 +211,65 @@ def test_dask_evaluates_equal_points_apart(client, tmp_path):
 
     space, executor = [host.Integer(1, 1), host.Integer(2, 2)], client.get_executor()
     options = {"key": jax.random.key(0), "budget": 12, "args": (str(tmp_path),)}
-    assert host.minimize(fun, space, executor=executor, **options).fun == 3
+    assert host.minimize(fun, space, executor=executor, stochastic=True, **options).fun == 3
     assert len(list(tmp_path.iterdir())) == 12
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs pthread_kill")
+def test_ctrl_c_under_dask_keeps_the_evaluations_under_way(solve, client, tmp_path, caplog):
+    def fun(x, folder):
+        os.close(tempfile.mkstemp(dir=folder, prefix="begun")[0])
+        while not os.path.exists(os.path.join(folder, "go")):
+            time.sleep(0.01)
+        return 1.0
+
+    def press_ctrl_c():
+        wait_until(lambda: any(tmp_path.glob("begun*")))
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        wait_until(lambda: "Waiting to save" in caplog.text)
+        (tmp_path / "go").touch()
+
+    options = {"args": (str(tmp_path),), "checkpoint": tmp_path / "run.jsonl"}
+    options["method"] = liso.RandomSearch(batch_size=5)
+    with ThreadPoolExecutor(1) as user:
+        user.submit(press_ctrl_c)
+        with pytest.raises(KeyboardInterrupt):
+            solve(fun, executor=client.get_executor(), **options)
+    assert 1 <= len(entries(options["checkpoint"])[2:]) <= 2  # the others had not begun
+
+
+@pytest.mark.slow
+def test_a_busy_dask_cluster_survives_the_kill_of_its_driver(solve, client, tmp_path, caplog):
+    script = """
+import sys, time, distributed, jax, numpy as np
+from liso_jax import AdaptiveRandomSearch, host
+def fun(x):
+    time.sleep(0.2 if int(x[0] * 1e4) % 10 == 0 else 0.02)
+    return float(x @ x)
+host.minimize(
+    fun, np.zeros(2), key=jax.random.key(0), budget=10**6, bounds=(-5, 5), checkpoint=sys.argv[1],
+    method=AdaptiveRandomSearch(batch_size=10), max_in_flight=2,
+    executor=distributed.Client(sys.argv[2]).get_executor(),
+)
+"""
+    path = tmp_path / "run.jsonl"
+    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    command = [sys.executable, "-c", script, path, client.scheduler.address]
+    with subprocess.Popen(command, env=environment) as process:
+        try:
+            wait_until(lambda: path.exists() and path.read_text().count("\n") > 50)
+        finally:
+            process.kill()
+    stored = entries(path)[2:]
+    assert [entry["index"] for entry in stored] != list(range(len(stored)))
+    options = {"executor": client.get_executor(), "max_in_flight": 2, "checkpoint": path}
+    options["method"] = liso.AdaptiveRandomSearch(batch_size=10)
+    result = solve(lambda x: float(x @ x), budget=200, **options)
+    *samples, _ = entries(path)[2:]
+    assert samples[: len(stored)] == stored
+    assert sorted(entry["index"] for entry in samples) == list(range(199))
+    assert result.fun == min(entry["value"] for entry in samples)
+    assert "another release" not in caplog.text
 
 
 def test_a_dask_client_is_pointed_to_its_executor(solve, client):

@@ -93,8 +93,20 @@ def test_target_stops_the_run(solve):
 
 def test_noisy_answer_beats_the_luckiest_point(solve):
     rng = np.random.default_rng(0)
-    result = solve(lambda x: sphere(x) + rng.normal(), noisy=True, budget=3000)
+    result = solve(lambda x: sphere(x) + rng.normal(), stochastic=True, budget=3000)
     assert sphere(result.x) < min(0.02, sphere(result.best_x))
+
+
+def test_noisy_is_another_name_for_stochastic(solve, assert_same):
+    result = solve(sphere, stochastic=True, budget=50)
+    assert_same(solve(sphere, noisy=True, budget=50), result)
+    assert result.fun != solve(sphere, budget=50).fun
+
+
+@pytest.mark.parametrize("masked", [np.ma.masked, np.ma.array([0.0], mask=True), [np.ma.masked]])
+def test_a_masked_value_is_a_failure(solve, assert_same, masked):
+    result = solve(lambda x: masked if x[0] > 0 else sphere(x))
+    assert_same(result, solve(lambda x: math.nan if x[0] > 0 else sphere(x)))
 
 
 def test_keys(solve, assert_same):
@@ -281,6 +293,8 @@ def test_anything_else_is_an_error(solve, value, message):
         ({"method": "cma"}, "method"),
         ({"args": 3}, "args"),
         ({"executor": 4}, "Executor"),
+        ({"max_in_flight": 4}, "needs an executor"),
+        ({"max_in_flight": 0}, "max_in_flight"),
         ({"checkpoint": True}, "path"),
         ({"target": "low"}, "target"),
         ({"target": 0, "noisy": True}, "lucky"),

@@ -65,6 +65,40 @@ def test_two_choices_and_ranges_of_one_value():
     assert pinned.x == [0.1, 7]
 
 
+GRID = [Integer(1, 5), Integer(1, 5)]
+
+
+@pytest.mark.parametrize("budget", [8, 100])
+def test_no_point_of_a_grid_is_paid_for_twice(tmp_path, assert_same, budget):
+    calls, options = [], {"key": KEY, "budget": budget, "checkpoint": tmp_path / "run.jsonl"}
+
+    def loss(p):
+        calls.append(tuple(p))
+        return (p[0] - 4) ** 2 + (p[1] - 1.2) ** 2
+
+    result = host.minimize(loss, GRID, **options)
+    assert len(set(calls)) == len(calls) == result.num_evals <= budget
+    assert result.fun == min(map(loss, calls[:])) == loss(result.x)
+    assert_same(host.minimize(pytest.fail, GRID, **options), result)
+    if budget > 25:
+        assert (result.x, result.status) == ([4, 1], liso.Status.CONVERGED)
+
+
+def test_repeats_leave_the_budget_for_new_points_but_are_evaluated_under_noise():
+    options = {"key": KEY, "budget": 26, "method": liso.RandomSearch(1.0, batch_size=5)}
+    for stochastic in (False, True):
+        calls = []
+        host.minimize(
+            lambda p, calls: calls.append(tuple(p)) or 0,
+            GRID,
+            args=(calls,),
+            stochastic=stochastic,
+            **options,
+        )
+        assert len(calls) == 25 + stochastic
+        assert (len(set(calls)) == 25) != stochastic
+
+
 @given(st.floats(1e-300, 1e300), st.floats(1e-300, 1e300), st.floats(0, 1), st.booleans())
 def test_rounding_never_leaves_the_range(one, other, share, log):
     low, high = sorted([one, other])
