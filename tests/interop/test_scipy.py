@@ -123,7 +123,8 @@ def test_a_constant_ends_early():
         ({"bounds": [(0, 1)] * 3}, "3 pairs"),
         ({"bounds": (0, 1)}, r"list of \(low, high\)"),
         ({"bounds": [(-2, 2), (3, 2)]}, r"x0\[1\]"),
-        ({"bounds": [(0, 2), (0, 2)]}, r"x0\[0\] = -1.2 is outside"),
+        ({"x0": [np.nan, 0]}, "finite"),
+        ({"options": {"maxiter": np.nan}}, "maxiter"),
         ({"tol": -1}, "tol"),
         ({"options": {"maxfev": 0}}, "maxfev"),
         ({"x0": [1j, 0]}, "real"),
@@ -132,6 +133,61 @@ def test_a_constant_ends_early():
 def test_refusals(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         minimize(pytest.fail, **arguments)
+
+
+def test_a_start_outside_the_bounds_is_clipped():
+    with pytest.warns(optimize.OptimizeWarning, match="outside the bounds"):
+        result = minimize(x0=[-9.0, 1.0], bounds=[(-5, None), (None, 5)])
+    np.testing.assert_array_equal(result.x, minimize(x0=[-5, 1], bounds=[(-5, None), (None, 5)]).x)
+
+
+def test_basinhopping_steps_outside_the_bounds():
+    local = {"method": scipy_method, "bounds": [(0, 1)] * 2}
+    with pytest.warns(optimize.OptimizeWarning, match="outside the bounds"):
+        result = optimize.basinhopping(np.sum, [0.5, 0.5], 3, minimizer_kwargs=local, rng=0)
+    assert result.fun == pytest.approx(0, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"maxiter": np.inf},
+        {"maxfev": np.inf},
+        {"maxfev": 1e12, "maxiter": 9999.5},
+        {"seed": np.random.default_rng(0)},
+        {"seed": np.random.RandomState(0)},
+    ],
+)
+def test_what_nelder_mead_accepts(options):
+    result = minimize(lambda x: [optimize.rosen(x)], options=options)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-7)
+
+
+def test_no_seed_gives_another_run_each_time():
+    runs = [minimize(x0=[5, -5], options={"seed": None, "maxfev": 30}) for _ in range(2)]
+    assert runs[0].fun != runs[1].fun
+
+
+@pytest.mark.parametrize(
+    ("units", "height", "tol"),
+    [
+        ([1e-7, 1e-7], 1, 1e-6),
+        ([1e-7, 1], 1, 1e-6),
+        ([1e-11, 1], 1, None),
+        ([1e-7, 1e-7], 1e-12, 1e-6),
+        ([1, 1], 1e-12, 1e-6),
+    ],
+)
+def test_neither_a_narrow_search_nor_level_values_stop_it_alone(units, height, tol):
+    result = minimize(lambda x: height * np.sum((x / units - 3) ** 2), units, None, tol=tol)
+    assert result.success
+    np.testing.assert_allclose(result.x / units, 3, atol=1e-2)
+
+
+def test_a_masked_value_is_a_failure():
+    result = minimize(lambda x: np.ma.masked if x[0] > 0 else 1 + np.sum((x + 1) ** 2))
+    assert result.fun == pytest.approx(1)
 
 
 def test_an_unknown_option_warns_as_in_scipy():
