@@ -13,7 +13,7 @@ from liso_jax._driver import outcome
 from liso_jax._driver.compiling import quick_jit
 from liso_jax._driver.result import Result
 from liso_jax._methods.base import Method, absorb, answer, start
-from liso_jax._methods.state import State
+from liso_jax._methods.state import Draw, State
 from liso_jax._problem.task import MAX_BUDGET, Task
 from liso_jax._pytrees.structs import PyTree, replace
 from liso_jax.host._packing import Packed, pack
@@ -60,6 +60,16 @@ class Stepper:
     ) -> Batch:
         """Learns the values of `batch` that are marked as evaluated, then draws batch `index`."""
         return self._step(batch.draw, values, evaluated, index)
+
+    def adopt(self, points: np.ndarray, values: np.ndarray) -> None:
+        """Learns points that the method did not draw: the best last, so that they are recent."""
+        order = np.argsort(values, kind="stable")
+        for first in reversed(range(0, len(order), self.size)):
+            chosen = order[first : first + self.size]
+            padded, evaluated = np.resize(chosen, self.size), np.arange(self.size) < len(chosen)
+            with jax.enable_x64(True):
+                batch = points[padded].T, values[padded], evaluated
+                self._carry = _adopt(self._fixed, self._carry, *batch)
 
     def conclude(self, value: float, sign: int, target: float | None) -> Result:
         """The result with flat points and no history, given the value at the answer."""
@@ -119,6 +129,19 @@ def _step(fixed: PyTree, packed: Packed, drawn: Packed, message: jax.Array) -> t
     news = jnp.array([state._tally.best_fun, method._report(state).converged])
     rows = [answer(method, state), state._tally.best_x, draw.points.T.ravel()]
     return pack(carry), pack(draw), jnp.concatenate([news, *rows])
+
+
+@quick_jit
+def _adopt(fixed: PyTree, carry: Packed, points: Any, values: Any, evaluated: Any) -> Packed:
+    method, task, _ = fixed
+    state = State(task, *carry.unpack())
+    draw = Draw(points.astype(task.dtype), jnp.full(len(values), jnp.inf, task.dtype), evaluated)
+    try:
+        state = absorb(method, state, draw, values)
+    except (AttributeError, LookupError, TypeError, ValueError):
+        # A method that cannot be traced without its notes on each point still gets the best one.
+        state = replace(state, _tally=state._tally.record(draw.points, values, evaluated))
+    return pack((state._tally, state._search))
 
 
 @quick_jit

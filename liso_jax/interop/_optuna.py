@@ -8,7 +8,6 @@ from typing import Any
 from optuna import Study
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler, RandomSampler
-from optuna.search_space import IntersectionSearchSpace
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
@@ -17,20 +16,23 @@ from liso_jax._methods.base import Method
 from liso_jax._problem.checks import whole_number
 from liso_jax.host._stepper import reads_budget
 from liso_jax.interop._optuna_search import NOTE_KEY, StudySearch
+from liso_jax.interop._optuna_steady import SteadyParameters
 
 
 class LisoSampler(BaseSampler):
     """Samples a single-objective study with any method of `liso_jax`.
 
     Its progress is stored in the study, so threads, processes and resumed studies share one
-    search. Failed, pruned and infeasible trials weigh nothing.
+    search. It also learns from trials that it did not draw. Failed, pruned and infeasible trials
+    weigh nothing.
 
     Args:
         method: By default `CovarianceLiso()`. Its `sigma` is a share of each parameter's range.
         seed: Makes a study without parallel trials repeatable.
-        noisy: Whether the objective gives different values at one point.
-        independent_sampler: Samples the first trial, and any parameter that is not in every
-            completed trial with the same range. By default Optuna's `RandomSampler`.
+        stochastic: Whether the objective gives different values at one point.
+        independent_sampler: Samples the first trial, and any parameter that is new, comes and
+            goes, or keeps changing its range. By default Optuna's `RandomSampler`.
+        noisy: Another name for `stochastic`.
 
     Example:
         >>> import optuna
@@ -51,10 +53,12 @@ class LisoSampler(BaseSampler):
         method: Method | None = None,
         *,
         seed: int | None = None,
-        noisy: bool = False,
+        stochastic: bool = False,
         independent_sampler: BaseSampler | None = None,
+        noisy: bool = False,
     ) -> None:
-        self._method, self._noisy = default_method(method), bool(noisy)
+        # Pickled samplers hold these names.
+        self._method, self._noisy = default_method(method), bool(stochastic or noisy)
         if reads_budget(self._method):
             raise ValueError(
                 "A schedule for alpha and keep_samples need a budget, which a study does not have. "
@@ -71,11 +75,10 @@ class LisoSampler(BaseSampler):
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        """The parameters that every completed trial has, with the same range."""
+        """The parameters that the latest completed trials share, with the same range."""
         with self._lock:
             self._attach(study)
-            shared = self._intersection.calculate(study)
-        return {name: each for name, each in shared.items() if not each.single()}
+            return self._steady.calculate(_all_trials(study))
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
@@ -89,9 +92,7 @@ class LisoSampler(BaseSampler):
             if self._search is None or self._search.distributions != search_space:
                 sign = 1 if study.direction == StudyDirection.MINIMIZE else -1
                 self._search = StudySearch(self._method, search_space, sign, self._noisy)
-            # Not study.get_trials: under HyperbandPruner that shows only one bracket.
-            trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
-            params, note = self._search.suggest(trials, trial.number, self._seed)
+            params, note = self._search.suggest(_all_trials(study), trial.number, self._seed)
             if note is not None:
                 study._storage.set_trial_system_attr(trial._trial_id, NOTE_KEY, note)
         return params
@@ -136,5 +137,10 @@ class LisoSampler(BaseSampler):
         """Drops what was worked out for another study."""
         if self._study != (identity := (study.study_name, id(study._storage))):
             self._study = identity
-            self._intersection = IntersectionSearchSpace()
+            self._steady = SteadyParameters()
             self._search = None
+
+
+def _all_trials(study: Study) -> list[FrozenTrial]:
+    """Not `study.get_trials`: under HyperbandPruner that shows only one bracket."""
+    return study._storage.get_all_trials(study._study_id, deepcopy=False)

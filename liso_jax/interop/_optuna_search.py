@@ -9,6 +9,12 @@ The first trial to need a batch opens it, and stores a note of what was told jus
     told    the trials whose values were told
     check   a sum over the points drawn, to find out if a replay draws others
 
+Release 0.1.0 wrote only those. These are optional:
+
+    trial   the trial that holds it, to recognise a note copied from another study
+    twins   [[a trial told, an earlier trial at its point]], for those sent elsewhere on a grid
+    adopted the trials that the method did not draw, and was told then
+
 The notes form a chain. If two workers add to it at once, the lower trial number wins.
 """
 
@@ -30,6 +36,7 @@ from liso_jax._problem.task import MAX_BUDGET
 from liso_jax._pytrees.structs import replace
 from liso_jax.host._identity import describe_method
 from liso_jax.host._stepper import Batch, Stepper
+from liso_jax.interop._optuna_grid import TriedPoints
 from liso_jax.interop._optuna_space import StudySpace
 
 NOTE_KEY = "liso_jax:1"
@@ -40,17 +47,23 @@ class StudySearch:
     """Follows the chain of notes for one space, and adds to it."""
 
     def __init__(
-        self, method: Method, distributions: dict[str, BaseDistribution], sign: int, noisy: bool
+        self,
+        method: Method,
+        distributions: dict[str, BaseDistribution],
+        sign: int,
+        stochastic: bool,
     ) -> None:
         self.distributions = distributions
         self._method, self._sign = method, sign
-        self._space = StudySpace(distributions, method.sigma, noisy)
+        self._space = StudySpace(distributions, method.sigma, stochastic)
         self._size = method._size(self._space.task)
         ranges = {name: distribution_to_json(each) for name, each in distributions.items()}
-        identity = json.dumps([ranges, describe_method(method), noisy], sort_keys=True)
+        identity = json.dumps([ranges, describe_method(method), stochastic], sort_keys=True)
         self._digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
         self._followed: list[int] = []
         self._open: dict[int, Batch] = {}  # drawn, and not yet told
+        self._settled: set[int] = set()  # the trials that have nothing more to teach
+        self._tried = TriedPoints(self._space)
         self._stepper: Stepper
 
     def suggest(
@@ -59,28 +72,39 @@ class StudySearch:
         """The parameters of trial `number`, and the note that it must store if it opens a batch."""
         chain = self._chain(trials)
         is_live = bool(chain) and self._replay(chain, trials)
-        batch, slot = divmod(number, self._size)
+        if self._space.grid_size:
+            self._tried.update(trials)
         note: Note | None = None
-        if not is_live or batch not in self._open:
+        if not is_live or number // self._size not in self._open:
             note = {
                 "search": self._digest,
+                "trial": number,
                 "after": chain[-1].number if chain else None,
                 "start": None if is_live else {"x": self._start_point(trials), "seed": seed},
                 "told": self._due(trials) if is_live else [],
             }
+            if not is_live:
+                self._open, self._settled = {}, set()
+            note |= self._strangers(note["told"], trials)
             note["check"] = self._follow(number, note, trials)
-        return self._space.decode(self._open[batch].points[slot]), note
+        levels = self._space.levels_at(self._drawn_for(number))
+        return self._space.params_of(self._tried.nearest_untried(levels)), note
 
     def _chain(self, trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
         """The trials that hold the notes, from the last fresh start on."""
-        following: dict[int | None, FrozenTrial] = {}
+        following: dict[int | None, list[FrozenTrial]] = {}
         for trial in trials:
             note = trial.system_attrs.get(NOTE_KEY)
-            if note is not None and note["search"] == self._digest:
-                following.setdefault(note["after"], trial)
+            if note and note["search"] == self._digest and _may_be_native(note, trial, trials):
+                following.setdefault(note["after"], []).append(trial)
         chain: list[FrozenTrial] = []
-        while link := following.pop(chain[-1].number if chain else None, None):
-            if link.system_attrs[NOTE_KEY]["start"]:
+        while links := following.pop(chain[-1].number if chain else None, None):
+            # A note that names its trial outranks one that could be a copy.
+            link = min(links, key=lambda link: "trial" not in link.system_attrs[NOTE_KEY])
+            note = link.system_attrs[NOTE_KEY]
+            if chain and "trial" in chain[-1].system_attrs[NOTE_KEY] and "trial" not in note:
+                break
+            if note["start"]:
                 chain = []
             chain.append(link)
         return chain
@@ -93,6 +117,7 @@ class StudySearch:
         for link in chain[done:]:
             note = link.system_attrs[NOTE_KEY]
             known = note["start"] or all(n // self._size in self._open for n in note["told"])
+            known = known and all(self._is_usable(trials[n]) for n in note.get("adopted", ()))
             if not known or abs(self._follow(link.number, note, trials) - note["check"]) > 1e-6:
                 logging.getLogger("liso_jax").warning(
                     "The study's points are not the ones drawn now, as happens with another "
@@ -107,17 +132,23 @@ class StudySearch:
             task = replace(self._space.task, x0=np.array(start["x"]))
             key = jax.random.key(start["seed"])
             self._stepper = Stepper(self._method, task, key, MAX_BUDGET)
-            self._followed, self._open = [], {}
+            self._followed, self._open, self._settled = [], {}, set()
         # If this is interrupted half way, the next call must replay from the start.
         followed, self._followed = self._followed, []
-        drawn = None
+        if adopted := [trials[n] for n in note.get("adopted", ())]:
+            points = np.array([self._space.encode(trial.params) for trial in adopted])
+            self._stepper.adopt(points, np.array([self._value(trial) for trial in adopted]))
+            self._settled.update(note["adopted"])
+        drawn, twins = None, dict(note.get("twins", ()))
         for index, numbers in itertools.groupby(note["told"], lambda n: n // self._size):
             batch = self._open.pop(index)
             values, evaluated = np.full(self._size, np.nan), np.zeros(self._size, bool)
             for told in numbers:
-                slot = told % self._size
-                values[slot] = self._value(trials[told])
-                evaluated[slot] = self._space.agrees(trials[told].params, batch.points[slot])
+                slot, trial = told % self._size, trials[twins.get(told, told)]
+                values[slot] = self._value(trial)
+                evaluated[slot] = self._space.agrees(trial.params, batch.points[slot])
+                if evaluated[slot]:
+                    self._settled.add(trial.number)
             drawn = self._stepper.tell_and_ask(batch, values, evaluated, number)
         drawn = self._open[number // self._size] = drawn or self._stepper.ask(number)
         self._followed = [*followed, number]
@@ -137,21 +168,60 @@ class StudySearch:
                 due += finished
         return due
 
+    def _strangers(self, told: list[int], trials: Sequence[FrozenTrial]) -> Note:
+        """A note's fields for the finished trials that did not run at a point drawn for them."""
+        strays = [n for n in told if not self._space.agrees(trials[n].params, self._drawn_for(n))]
+        at_points = {n: self._space.levels_at(self._drawn_for(n)) for n in strays}
+        twins = [
+            [n, twin]
+            for n, levels in at_points.items()
+            if (twin := self._tried.holders.get(levels)) is not None
+            and trials[twin].state.is_finished()
+        ]
+        adopted = []
+        for trial in trials:
+            if trial.number in self._settled or not trial.state.is_finished():
+                continue
+            if not self._is_usable(trial):
+                self._settled.add(trial.number)
+            elif trial.number in strays or trial.number // self._size not in self._open:
+                adopted.append(trial.number)
+        if adopted == [0] and not _is_enqueued(trials[0]):
+            adopted = []  # every study begins with a random trial, not worth compiling for
+        return {name: each for name, each in [("twins", twins), ("adopted", adopted)] if each}
+
+    def _drawn_for(self, number: int) -> np.ndarray:
+        return self._open[number // self._size].points[number % self._size]
+
+    def _is_usable(self, trial: FrozenTrial) -> bool:
+        return math.isfinite(self._value(trial)) and self._space.covers(trial.params)
+
     def _value(self, trial: FrozenTrial) -> float:
         """As minimized. A failed, pruned or infeasible trial has none."""
-        if trial.state != TrialState.COMPLETE or any(v > 0 for v in trial.constraints.values()):
+        if trial.state != TrialState.COMPLETE or _is_infeasible(trial):
             return math.nan
         return self._sign * trial.values[0]
 
     def _start_point(self, trials: Sequence[FrozenTrial]) -> list[float]:
-        """The best trial. The centre is a better guess than the best of a few random ones."""
-        usable = [
-            trial
-            for trial in trials
-            if math.isfinite(self._value(trial))
-            and trial.params.keys() >= self.distributions.keys()
-        ]
-        best = min(usable, key=self._value, default=None)
-        if best and (len(usable) >= self._size or "fixed_params" in best.system_attrs):
-            return self._space.encode(best.params)
+        """The best trial. The centre is a better guess than a single random one."""
+        usable = [trial for trial in trials if self._is_usable(trial)]
+        if len(usable) > 1 or any(map(_is_enqueued, usable)):
+            return self._space.encode(min(usable, key=self._value).params)
         return np.asarray(self._space.task.x0).tolist()
+
+
+def _may_be_native(note: Note, holder: FrozenTrial, trials: Sequence[FrozenTrial]) -> bool:
+    """False for a note that must have come, with its trial, from another study."""
+    twins = [number for pair in note.get("twins", ()) for number in pair]
+    named = [*note["told"], *note.get("adopted", ()), *twins]
+    return note.get("trial", holder.number) == holder.number and max(named, default=0) < len(trials)
+
+
+def _is_enqueued(trial: FrozenTrial) -> bool:
+    return "fixed_params" in trial.system_attrs
+
+
+def _is_infeasible(trial: FrozenTrial) -> bool:
+    if hasattr(trial, "constraints"):
+        return any(value > 0 for value in trial.constraints.values())
+    return any(value > 0 for value in trial.system_attrs.get("constraints") or ())  # Optuna 4

@@ -1,6 +1,7 @@
 """Optuna's distributions as a search space."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,16 @@ from liso_jax._pytrees.structs import PyTree
 from liso_jax.host._domain import Space
 from liso_jax.host._parameters import Categorical, Integer, Parameter, Real
 
+# One number a parameter: its value, or its place among choices or steps.
+Levels = tuple[Any, ...]
+
 
 class StudySpace:
-    """Maps between a trial's parameters and a point of the unit cube."""
+    """Maps between a trial's parameters and a point of the unit cube.
+
+    Attributes:
+        grid_size: The points that differ, if they are finitely many and free of noise; else 0.
+    """
 
     def __init__(
         self, distributions: dict[str, BaseDistribution], sigma: PyTree, stochastic: bool
@@ -21,28 +29,55 @@ class StudySpace:
         self._parameters = [_parameter(each) for each in self._distributions.values()]
         self._space = Space(self._parameters, sigma, stochastic)
         self.task = self._space.task
+        self.grid_size = self._space.grid.size if self._space.grid else 0
 
-    def decode(self, point: np.ndarray) -> dict[str, Any]:
-        pairs = zip(self._distributions.items(), self._space.decode(point), strict=True)
+    def __len__(self) -> int:
+        return len(self._parameters)
+
+    def levels_at(self, point: np.ndarray) -> Levels:
+        return tuple(self._space.decode(point))
+
+    def levels_of(self, params: dict[str, Any]) -> Levels:
+        return tuple(_from_optuna(each, params[name]) for name, each in self._distributions.items())
+
+    def params_of(self, levels: Levels) -> dict[str, Any]:
+        pairs = zip(self._distributions.items(), levels, strict=True)
         return {name: _to_optuna(distribution, value) for (name, distribution), value in pairs}
 
     def encode(self, params: dict[str, Any]) -> list[float]:
-        pairs = zip(self._distributions.items(), self._parameters, strict=True)
-        return [
-            unit
-            for (name, distribution), parameter in pairs
-            for unit in parameter._encode(_from_optuna(distribution, params[name]))
-        ]
+        pairs = zip(self._parameters, self.levels_of(params), strict=True)
+        return [unit for parameter, level in pairs for unit in parameter._encode(level)]
+
+    def neighbours(self, levels: Levels) -> Iterator[Levels]:
+        """The points of a grid that are one step or one choice away."""
+        for place, (each, level) in enumerate(zip(self._parameters, levels, strict=True)):
+            if isinstance(each, Categorical):
+                others = list(each.choices)
+            else:
+                others = [n for n in (level - 1, level + 1) if each.low <= n <= each.high]
+            yield from ((*levels[:place], other, *levels[place + 1 :]) for other in others)
+
+    def covers(self, params: dict[str, Any]) -> bool:
+        """Whether a trial ran at a point of this space, whatever ranges it had itself."""
+        try:
+            return self.agrees(params, np.array(self.encode(params)))
+        except (KeyError, TypeError, ValueError):  # a parameter is missing, or of another kind
+            return False
 
     def agrees(self, params: dict[str, Any], point: np.ndarray) -> bool:
         """Whether a trial ran at `point`, as far as it got. One with fixed values did not."""
         shared = [name for name in self._distributions if name in params]
-        drawn = self.decode(point)
+        drawn = self.params_of(self.levels_at(point))
         return bool(shared) and all(self._is_same(name, params, drawn) for name in shared)
 
     def _is_same(self, name: str, theirs: dict[str, Any], ours: dict[str, Any]) -> bool:
-        to_number = self._distributions[name].to_internal_repr
-        return math.isclose(to_number(theirs[name]), to_number(ours[name]), rel_tol=1e-6)
+        each: Any = self._distributions[name]
+        to_number = each.to_internal_repr
+        pair = to_number(theirs[name]), to_number(ours[name])
+        # Encoding rounds, so a value near zero comes back only to a share of its range.
+        is_linear = isinstance(each, FloatDistribution) and not each.log
+        slack = 1e-12 * (each.high - each.low) if is_linear else 0
+        return math.isclose(*pair, rel_tol=1e-6, abs_tol=slack)
 
 
 def _is_grid(distribution: Any) -> bool:

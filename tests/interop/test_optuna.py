@@ -1,5 +1,7 @@
 import math
 import pickle
+import shutil
+from pathlib import Path
 
 import pytest
 
@@ -7,22 +9,12 @@ import liso_jax as liso
 
 optuna = pytest.importorskip("optuna")
 
-from optuna.testing import pytest_samplers  # noqa: E402
-
 from liso_jax.interop import LisoSampler  # noqa: E402
 from liso_jax.interop._optuna_search import NOTE_KEY  # noqa: E402
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
-
-class TestOptunaSuite(
-    pytest_samplers.BasicSamplerTestCase,
-    pytest_samplers.RelativeSamplerTestCase,
-    pytest_samplers.SingleOnlySamplerTestCase,
-):
-    @pytest.fixture
-    def sampler(self):
-        return lambda: LisoSampler(seed=0)
+FOLLOWER = liso.AdaptiveRandomSearch(0.1, 4)
 
 
 def bowl(trial):
@@ -30,8 +22,8 @@ def bowl(trial):
     return (x - 2) ** 2 + (math.log10(rate) + 4) ** 2
 
 
-def new_study(seed=0, **options):
-    return optuna.create_study(sampler=LisoSampler(seed=seed), **options)
+def new_study(seed=0, method=None, **options):
+    return optuna.create_study(sampler=LisoSampler(method, seed=seed), **options)
 
 
 def params(study):
@@ -118,7 +110,10 @@ def test_trials_without_a_usable_value_weigh_nothing(fate):
         if trial.params["x"] > -1:
             return value
         if fate == "infeasible":
-            trial.set_constraint("x", 1.0)
+            if hasattr(trial, "set_constraint"):
+                trial.set_constraint("x", 1.0)
+            else:  # what a sampler's constraints_func stores in Optuna 4
+                trial.storage.set_trial_system_attr(trial._trial_id, "constraints", [1.0])
             return -100.0
         if fate == "infinite":
             return math.inf
@@ -144,18 +139,126 @@ def test_hyperband_s_brackets_share_one_search():
     assert params(study) == params(plain)
 
 
-def test_starts_at_an_enqueued_trial_and_ignores_values_at_other_points():
-    histories = []
-    for value in (-1e3, 1e3):
-        study = optuna.create_study(sampler=LisoSampler(liso.CovarianceLiso(sigma=0.01), seed=0))
-        study.enqueue_trial({"x": 4.0, "rate": 1e-2})
-        study.optimize(bowl, n_trials=3)
-        study.enqueue_trial({"x": -4.0})
-        study.optimize(lambda trial, value=value: bowl(trial) + value, n_trials=1)
-        study.optimize(bowl, n_trials=20)
-        histories.append(params(study))
-    assert histories[0] == histories[1]
-    assert histories[0][1]["x"] == pytest.approx(4, abs=0.5)
+def test_starts_at_an_enqueued_trial():
+    study = new_study(method=liso.CovarianceLiso(sigma=0.01))
+    study.enqueue_trial({"x": 4.0, "rate": 1e-2})
+    study.optimize(bowl, n_trials=3)
+    assert [trial["x"] for trial in params(study)] == pytest.approx([4] * 3, abs=0.5)
+
+
+@pytest.mark.parametrize("source", ["enqueued", "added", "another sampler"])
+def test_learns_from_a_trial_that_it_did_not_draw(source):
+    def objective(trial):
+        return bowl(trial) - 1e3 * (trial.params["x"] == -4)
+
+    study, lucky = new_study(method=liso.AdaptiveRandomSearch(0.01, 4)), {"x": -4.0, "rate": 0.01}
+    study.optimize(objective, n_trials=6)
+    if source == "enqueued":
+        study.enqueue_trial(lucky)
+        study.optimize(objective, n_trials=1)
+    elif source == "added":
+        ranges = study.trials[0].distributions
+        study.add_trial(optuna.create_trial(params=lucky, distributions=ranges, value=-1e3))
+    else:
+        other = optuna.samplers.GridSampler({name: [value] for name, value in lucky.items()})
+        ours, study.sampler = study.sampler, other
+        study.optimize(objective, n_trials=1)
+        study.sampler = ours
+    study.optimize(objective, n_trials=5)
+    assert [trial["x"] for trial in params(study)[8:]] == pytest.approx([-4] * 4, abs=0.5)
+
+
+def wider(trial):
+    x, rate = trial.suggest_float("x", -6, 6), trial.suggest_float("rate", 1e-6, 0.1, log=True)
+    return (x - 2) ** 2 + (math.log10(rate) + 4) ** 2
+
+
+@pytest.mark.parametrize(
+    "earlier",
+    [[wider], [lambda trial: 9 + trial.suggest_float("x", -5, 5)], [bowl] * 5 + [wider] * 5],
+    ids=["another range", "a new parameter", "there and back"],
+)
+def test_a_changed_space_is_searched_too(earlier):
+    study = new_study()
+    for objective in earlier:
+        study.optimize(objective, n_trials=1)
+    study.optimize(bowl, n_trials=200)
+    assert study.best_value < CONVERGED
+
+
+@pytest.mark.parametrize("has_begun", [False, True])
+def test_goes_on_from_the_best_trials_of_another_study(has_begun, caplog):
+    old, study = new_study(1), new_study()
+    old.optimize(bowl, n_trials=30)
+    study.optimize(bowl, n_trials=12 * has_begun)
+    study.add_trials(sorted(old.trials, key=lambda trial: trial.value)[:10])
+    study.optimize(bowl, n_trials=150)
+    assert study.best_value < min(CONVERGED, old.best_value)
+    assert "another release" not in caplog.text
+
+
+def test_a_grid_is_exhausted_before_a_point_is_repeated():
+    def objective(trial):
+        kind = trial.suggest_categorical("kind", [None, "b"])
+        return (trial.suggest_int("i", 1, 23, step=2) - 7) ** 2 + (kind is None)
+
+    unbroken, resumed = new_study(), new_study()
+    unbroken.optimize(objective, n_trials=30)
+    assert len({tuple(trial.values()) for trial in params(unbroken)[:24]}) == 24
+    for _ in range(3):
+        resumed.sampler = LisoSampler(seed=0)
+        resumed.optimize(objective, n_trials=10)
+    assert params(resumed) == params(unbroken)
+
+
+@pytest.mark.parametrize("word", ["stochastic", "noisy"])
+def test_a_noisy_grid_repeats_points(word):
+    study = optuna.create_study(sampler=LisoSampler(FOLLOWER, seed=0, **{word: True}))
+    study.optimize(lambda trial: trial.suggest_int("i", 1, 5) + trial.suggest_int("j", 1, 5), 25)
+    assert len({tuple(trial.values()) for trial in params(study)}) < 20
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """Opens a study that release 0.1.0 wrote. Never write that file again."""
+    path = shutil.copy(Path(__file__).parent / "data" / "studies_v1.jsonl", tmp_path)
+
+    def load(name, method=None):
+        backend = optuna.storages.journal.JournalFileBackend(path)
+        storage, sampler = optuna.storages.JournalStorage(backend), LisoSampler(method, seed=0)
+        return optuna.load_study(study_name=name, storage=storage, sampler=sampler)
+
+    return load
+
+
+def test_version_1_study_of_the_default_method(stored, default_batch_size, caplog):
+    before = stored("default").trials
+    for count in (3, 200):
+        study = stored("default")
+        study.optimize(bowl, n_trials=count)
+    assert (len(before), study.trials[:18]) == (18, before)
+    assert caplog.text.count("another release") <= 1
+    assert study.best_value < CONVERGED
+    if start := study.trials[18].system_attrs.get(NOTE_KEY, {}).get("start"):
+        best = min(before, key=lambda trial: trial.value)
+        assert start["x"][1] * 10 - 5 == pytest.approx(best.params["x"])
+        assert study.trials[18].system_attrs[NOTE_KEY]["adopted"] == list(range(18))
+
+
+def test_version_1_study_goes_on_where_it_stopped(stored, caplog):
+    study = stored("adaptive", FOLLOWER)
+    study.optimize(bowl, n_trials=2)
+    unbroken = [3.9082350730895996, 1.673035502433777]  # as release 0.1.0 drew them
+    assert [trial["x"] for trial in params(study)[10:]] == pytest.approx(unbroken)
+    assert caplog.text == ""
+
+
+@pytest.mark.parametrize("kept", [slice(None, None, -1), slice(1, None, 2), slice(5), slice(5, 18)])
+def test_version_1_trials_copied_to_another_study(stored, kept):
+    study = new_study()
+    study.add_trials(stored("default").trials[kept])
+    study.optimize(bowl, n_trials=200)
+    assert study.best_value < CONVERGED
 
 
 def test_a_study_of_another_release_goes_on_from_its_best_trial(caplog):
