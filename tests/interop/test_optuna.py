@@ -107,13 +107,14 @@ def test_trials_told_in_reverse_and_trials_that_never_end():
 def test_trials_without_a_usable_value_weigh_nothing(fate):
     def objective(trial):
         value = bowl(trial)
-        if trial.params["x"] > -1:
+        excess = -1 - trial.params["x"]
+        if fate == "infeasible" and hasattr(trial, "set_constraint"):
+            trial.set_constraint("x", excess)
+        elif fate == "infeasible":  # what a sampler's constraints_func stores in Optuna 4
+            trial.storage.set_trial_system_attr(trial._trial_id, "constraints", [excess])
+        if excess <= 0:
             return value
         if fate == "infeasible":
-            if hasattr(trial, "set_constraint"):
-                trial.set_constraint("x", 1.0)
-            else:  # what a sampler's constraints_func stores in Optuna 4
-                trial.storage.set_trial_system_attr(trial._trial_id, "constraints", [1.0])
             return -100.0
         if fate == "infinite":
             return math.inf
