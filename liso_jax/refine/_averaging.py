@@ -13,12 +13,13 @@ _RUNGS = 14
 
 @dataclasses.dataclass(frozen=True)
 class Rung:
-    """The average at one temperature."""
+    """An average, the trials' weights in it, and their weighted standard deviations."""
 
-    alpha: float
     x: np.ndarray
     weights: np.ndarray
     ess: float
+    spread: np.ndarray
+    corrected: bool = False
 
 
 def usual_size(count: int, dim: int) -> float:
@@ -36,7 +37,8 @@ def average(points: np.ndarray, losses: np.ndarray, alpha: float) -> Rung:
     result = laplace_average(padded, values, alpha=alpha)
     weights = np.zeros(count)
     weights[rows] = result.weights[: len(rows)]
-    return Rung(alpha, result.x[:dim], weights, float(result.ess))
+    spread = np.sqrt(weights[rows] @ (points[rows] - result.x[:dim]) ** 2)
+    return Rung(result.x[:dim], weights, float(result.ess), spread)
 
 
 def ladder(points: np.ndarray, losses: np.ndarray, size: float) -> list[Rung]:
@@ -60,8 +62,3 @@ def ladder(points: np.ndarray, losses: np.ndarray, size: float) -> list[Rung]:
 def nearest(rungs: list[Rung], size: float) -> Rung:
     """The rung whose effective sample size is nearest to `size`."""
     return min(rungs, key=lambda rung: abs(np.log(rung.ess / size)))
-
-
-def deviation(points: np.ndarray, rung: Rung) -> np.ndarray:
-    """The weighted standard deviation of each coordinate."""
-    return np.sqrt(rung.weights @ (points - rung.x) ** 2)

@@ -1,11 +1,11 @@
 """The best guess at the optimum, from trials in the unit cube that share one basin."""
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from liso_jax.refine import _averaging
+from liso_jax.refine._averaging import Rung, average, ladder, nearest, usual_size
 from liso_jax.refine._model import LocalModel
 
 _SAFE_SIZE = 2  # the effective sample size that did best on rough metrics
@@ -16,44 +16,28 @@ _LEAST_WIDTH = 0.02
 _DIVERGED = 1000  # times the lower quartile of the gaps
 
 
-@dataclasses.dataclass(frozen=True)
-class Centre:
-    """A point, the weight of each trial in it, and the good trials' standard deviations."""
-
-    x: np.ndarray
-    weights: np.ndarray
-    spread: np.ndarray
-    corrected: bool = False
-
-
 def locate(
     points: np.ndarray, losses: np.ndarray, failures: np.ndarray, alpha: float | None
-) -> Centre:
+) -> Rung:
     """Averages the trials. Repeats of one point count once, at their mean loss."""
     groups = pd.DataFrame(points).groupby(list(range(points.shape[1]))).ngroup().to_numpy()
     repeats = np.bincount(groups)
     sites = np.empty((len(repeats), points.shape[1]))
     sites[groups] = points
     means = np.bincount(groups, losses) / repeats
-    if alpha is None:
-        centre = _automatic(sites, means, failures)
-    else:
-        rung = _averaging.average(sites, means, alpha)
-        centre = Centre(rung.x, rung.weights, _averaging.deviation(sites, rung))
-    return dataclasses.replace(centre, weights=(centre.weights / repeats)[groups])
+    rung = _automatic(sites, means, failures) if alpha is None else average(sites, means, alpha)
+    return replace(rung, weights=(rung.weights / repeats)[groups])
 
 
-def _automatic(points: np.ndarray, losses: np.ndarray, failures: np.ndarray) -> Centre:
+def _automatic(points: np.ndarray, losses: np.ndarray, failures: np.ndarray) -> Rung:
     count, dim = points.shape
-    usual = _averaging.usual_size(count, dim)
+    usual = usual_size(count, dim)
     widest = max(min(max(2 * usual, 3 * dim), count / 3), _SAFE_SIZE)
-    rungs = _averaging.ladder(points, losses, widest)
-    middle = _averaging.nearest(rungs, usual)
-    spread = _averaging.deviation(points, middle)
+    rungs = ladder(points, losses, widest)
+    middle = nearest(rungs, usual)
     if count < _LEAST_TRIALS or len(rungs) == 1:
-        rung = _averaging.nearest(rungs, _SAFE_SIZE)
-        return Centre(rung.x, rung.weights, spread)
-    widths = _averaging.deviation(points, rungs[-1]) + _LEAST_WIDTH
+        return replace(nearest(rungs, _SAFE_SIZE), spread=middle.spread)
+    widths = rungs[-1].spread + _LEAST_WIDTH
     gaps = losses - losses.min()
     diverged = gaps > _DIVERGED * np.quantile(gaps[gaps > 0], 0.25)
     points, failures = points[~diverged], np.vstack([failures, points[diverged]])
@@ -63,12 +47,8 @@ def _automatic(points: np.ndarray, losses: np.ndarray, failures: np.ndarray) -> 
     rung = rungs[np.argmin(model.predict(np.array([rung.x for rung in rungs])) + doubts)]
     if model.relative_error < _TRUSTED_ERROR and len(points) >= _LEAST_TRIALS:
         x = model.minimum_near(rung.x)
-        if not _among_failures(x / widths, points / widths, failures / widths):
-            return Centre(x, rung.weights, spread, corrected=True)
-    return Centre(rung.x, rung.weights, spread)
-
-
-def _among_failures(x: np.ndarray, points: np.ndarray, failures: np.ndarray) -> bool:
-    """Whether most trials next to `x` failed. The model never saw those."""
-    distances = ((np.vstack([points, failures]) - x) ** 2).sum(1)
-    return bool((np.argsort(distances)[:3] >= len(points)).sum() >= 2)
+        # The model never saw the failed trials, so it must not lead to where most trials failed.
+        distances = (((np.vstack([points, failures]) - x) / widths) ** 2).sum(1)
+        if (np.argsort(distances)[:3] >= len(points)).sum() < 2:
+            return replace(rung, x=x, spread=middle.spread, corrected=True)
+    return replace(rung, spread=middle.spread)

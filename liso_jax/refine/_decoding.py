@@ -1,17 +1,10 @@
 """From a file's bytes to its text."""
 
-import codecs
 import re
 
 from liso_jax._extras import require
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_MARKED = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")  # longest mark first
 _SAMPLE = 100_000
 
 
@@ -25,13 +18,13 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     except UnicodeError as error:
         raise ValueError(f"The file is not in that encoding ({error}). Set --encoding.") from None
     if "\0" in text:
-        raise ValueError("The file is not text. Save it as CSV, TSV, JSON Lines or xlsx.")
+        raise ValueError("The file is not text. Save it as CSV, TSV, JSON or xlsx.")
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _evident(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for encoding in _MARKED:
+        if data.startswith("\ufeff".encode(encoding)):
             return encoding
     # In UTF-16 every other byte of a digit or a comma is zero.
     head = data[:_SAMPLE]

@@ -12,15 +12,7 @@ from liso_jax.refine._table import Table
 
 _FALSE_ALARM = 0.002
 _SAMPLER_TRACE = re.compile(r"system_attrs_(tpe|cma|sepcma|gp|nsga\w*|liso\w*):", re.IGNORECASE)
-_ORDER_NAMES = (
-    "number",
-    "trial",
-    "trialnumber",
-    "datetimestart",
-    "created",
-    "starttime",
-    "timestamp",
-)
+_ORDER_NAME = re.compile(r"number|trial(number|index)?|datetimestart|created|starttime|timestamp")
 _MOST_ROWS = 20_000
 
 
@@ -39,12 +31,12 @@ def best_basin(
         # All that tie with the last are good, or the order of the rows would pick among them.
         top = np.flatnonzero(losses <= losses[order[size - 1]])
         sites = np.unique(points[top], axis=0)
-        principal = np.linalg.svd(sites - sites.mean(0), full_matrices=False)[2][:1]
-        for direction in np.vstack([np.eye(dim), principal]):
-            heights = points @ direction
+        principal = np.linalg.svd(sites - sites.mean(0), full_matrices=False)[2][0]
+        axes = [*range(dim), int(np.abs(principal).argmax())]
+        for axis, heights in zip(axes, [*points.T, points @ principal], strict=True):
             cut = _empty_band(heights, top, len(sites), _FALSE_ALARM / (dim + 1))
             if cut is not None:
-                return (heights > cut) == (heights[order[0]] > cut), int(np.abs(direction).argmax())
+                return (heights > cut) == (heights[order[0]] > cut), axis
     return None
 
 
@@ -75,7 +67,7 @@ def adaptivity(table: Table, parameters: list[Parameter], losses: np.ndarray) ->
         return None
     # A grid, or a sorted table, drifts without any sampler.
     series = [p.codes[rows] for p in parameters] + [p.numbers[rows] for p in numeric]
-    if any(map(_is_sorted, [*series, losses[rows]])):
+    if any(len(set(np.sign(np.diff(each))) - {0}) == 1 for each in [*series, losses[rows]]):
         return None
     points = np.column_stack([p.scaled(rows) / np.ptp(p.scaled(rows)) for p in numeric])
     centre = np.median(points[np.argsort(losses[rows])[:5]], axis=0)
@@ -85,17 +77,9 @@ def adaptivity(table: Table, parameters: list[Parameter], losses: np.ndarray) ->
     return "later trials crowd around the best ones" if test.pvalue < _FALSE_ALARM else None
 
 
-def _is_sorted(series: np.ndarray) -> bool:
-    steps = np.diff(series)
-    return bool(steps.any() and ((steps >= 0).all() or (steps <= 0).all()))
-
-
 def _time_order(table: Table) -> np.ndarray | None:
-    columns = {_names.fold(name): name for name in table.frame.columns}
-    for key in _ORDER_NAMES:
-        if key not in columns:
-            continue
-        cells = table.frame[columns[key]]
+    for name in filter(lambda name: _ORDER_NAME.fullmatch(_names.fold(name)), table.frame.columns):
+        cells = table.frame[name]
         if _numbers.is_number(cells.iloc[0]):
             times = pd.to_numeric(cells, errors="coerce")
         else:

@@ -32,22 +32,21 @@ def estimate(
     rows = np.flatnonzero(np.isfinite(losses))
     if np.ptp(losses[rows]) == 0:
         result.warnings.append("No finished trial is better than another: nothing to learn from.")
-    total = len(rows)
     has_choices = any(np.ptp(p.codes[rows]) for p in parameters)
-    votes = _votes(parameters, losses, rows, alpha) if has_choices else np.ones(total)
-    rows, votes, shares = _choose(parameters, rows, votes)
+    votes = _votes(parameters, losses, rows, alpha) if has_choices else np.ones(len(rows))
+    kept = _choose([p.codes[rows] for p in parameters], votes)
+    everyone, rows = rows, rows[kept]
     for parameter in parameters:
-        if parameter.codes[rows[0]] != UNUSED:
-            numeric = parameter.codes[rows[0]] == NUMBER
+        code = parameter.codes[rows[0]]
+        if code != UNUSED:
+            dissent = votes[parameter.codes[everyone] != code].sum()
             result.x[parameter.name] = parameter.at(rows[0])
-            result.spread[parameter.name] = (
-                float(parameter.log) if numeric else shares[parameter.name]
-            )
-        failed = failed & (parameter.codes == parameter.codes[rows[0]])
+            result.spread[parameter.name] = float(parameter.log if code == NUMBER else dissent)
+        failed = failed & (parameter.codes == code)
     free = [p for p in parameters if p.codes[rows[0]] == NUMBER and np.ptp(p.scaled(rows)) > 0]
-    dim = sum(1 for p in parameters if p.codes[rows[0]] == NUMBER and _varies(p))
+    dim = sum(1 for p in parameters if p.codes[rows[0]] == NUMBER and p.varies)
     if len(rows) < _TRIALS_PER_DIMENSION * dim:
-        sharing = " that share the suggested choices" if len(rows) < total else ""
+        sharing = " that share the suggested choices" if len(rows) < len(everyone) else ""
         result.warnings.append(
             f"Too few trials for the dimension: {len(rows)}{sharing}, for {dim} numeric "
             f"parameter{'s' * (dim > 1)}. Expect little gain below {_TRIALS_PER_DIMENSION * dim}."
@@ -55,12 +54,8 @@ def estimate(
     if free:
         _average_numbers(result, free, losses, rows, np.flatnonzero(failed), alpha)
     else:
-        result.weights[rows] = votes / votes.sum()
+        result.weights[rows] = votes[kept] / votes[kept].sum()
     return result
-
-
-def _varies(parameter: Parameter) -> bool:
-    return np.nanmin(parameter.numbers) < np.nanmax(parameter.numbers)
 
 
 def _votes(
@@ -75,24 +70,14 @@ def _votes(
     return _averaging.ladder(nowhere, losses[rows], size)[-1].weights
 
 
-def _choose(
-    parameters: list[Parameter], rows: np.ndarray, votes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, dict[str, float]]:
-    """Narrows the trials to one combination of choices that was tried, the clearest choice first.
-
-    Returns:
-        Those trials, their votes, and for each parameter the share of all votes for other choices.
-    """
-    all_rows, all_votes = rows, votes
-    while open_ := [p for p in parameters if np.ptp(p.codes[rows]) > 0]:
-        tallies = [np.bincount(p.codes[rows] - UNUSED, votes) for p in open_]
+def _choose(codes: list[np.ndarray], votes: np.ndarray) -> np.ndarray:
+    """The trials of one combination of choices that was tried, the clearest choice first."""
+    rows = np.arange(len(votes))
+    while open_ := [choice[rows] - UNUSED for choice in codes if np.ptp(choice[rows]) > 0]:
+        tallies = [np.bincount(choice, votes[rows]) for choice in open_]
         clearest = int(np.argmax([tally.max() for tally in tallies]))
-        kept = open_[clearest].codes[rows] - UNUSED == tallies[clearest].argmax()
-        rows, votes = rows[kept], votes[kept]
-    shares = {
-        p.name: float(all_votes[p.codes[all_rows] != p.codes[rows[0]]].sum()) for p in parameters
-    }
-    return rows, votes, shares
+        rows = rows[open_[clearest] == tallies[clearest].argmax()]
+    return rows
 
 
 def _average_numbers(
@@ -122,8 +107,7 @@ def _average_numbers(
         )
     centre = _centre.locate(points, losses[rows], failures, alpha)
     result.weights[rows], result.corrected = centre.weights, centre.corrected
-    for p, position, spread in zip(
-        free, lower + extent * centre.x, extent * centre.spread, strict=True
-    ):
+    positions = lower + extent * centre.x
+    for p, position, spread in zip(free, positions, extent * centre.spread, strict=True):
         result.x[p.name] = p.unscaled(position, rows)
         result.spread[p.name] = float(np.exp(spread) if p.log else spread)

@@ -1,13 +1,12 @@
-"""Reading a table of trials from CSV, TSV, JSON Lines or xlsx. The content decides which."""
+"""Reading a table of trials from CSV, TSV, JSON or xlsx. The content decides which."""
 
 import csv
-import functools
 import io
-import itertools
 import json
 import re
 import zipfile
 from collections.abc import Sequence
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ import pandas as pd
 
 from liso_jax._extras import require
 from liso_jax.refine import _decoding, _names, _numbers
-from liso_jax.refine._table import Table, check_length, without_furniture
+from liso_jax.refine._table import Table, check_shape, from_records, without_furniture
 
 MAX_BYTES = 10**9
 _HEAD_ROWS = 200
@@ -33,53 +32,71 @@ def read(path: Path, encoding: str | None, decimal: str | None, sheet: str | Non
     _check_size(len(data))
     if data.startswith(_OLD_EXCEL):
         raise ValueError("The file is an xls or a locked workbook. Save it as plain xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, decimal, sheet)
-    if sheet is not None:
+    is_workbook = data.startswith(b"PK\x03\x04")
+    if sheet is not None and not is_workbook:
         raise ValueError(f"A sheet was named, but {path.name} is not a workbook.")
+    try:
+        return _workbook(data, decimal, sheet) if is_workbook else _text(data, encoding, decimal)
+    except Exception as error:  # the parsers of zip, XML, CSV and JSON have no common error
+        if type(error) in (ValueError, ImportError):
+            raise
+        form = "xlsx workbook" if is_workbook else "table"
+        raise ValueError(f"{path.name} is not a readable {form}: {str(error).strip()}") from None
+
+
+def _text(data: bytes, encoding: str | None, decimal: str | None) -> Table:
     notes: list[str] = []
     text = _decoding.decode(data, encoding, notes)
-    del data
-    check_length(text.count("\n") - 1)
-    if "```" in text:  # pasted from Markdown
-        text = re.sub(r"(?m)^```\w*$", "", text)
+    check_shape(text.count("\n") - 1)
+    text = re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text  # pasted from Markdown
     if not text or text.isspace():
-        raise ValueError(f"{path.name} is empty.")
+        raise ValueError("The file is empty.")
     if re.match(r"(\s*(#|//).*\n)*\s*(\[\s*)?\{", text):
-        return Table(_json_records(text), decimal or ".", notes)
-    try:
-        return _delimited(text, decimal, notes)
-    except (csv.Error, pd.errors.ParserError) as error:
-        raise ValueError(f"{path.name} is not a regular table: {str(error).strip()}") from None
+        return Table(_json(text), decimal or ".", notes)
+    return _delimited(text, decimal, notes)
 
 
 def _check_size(size: int) -> None:
     if size > MAX_BYTES:
-        raise ValueError(
-            f"The file holds {size:,} bytes, and the limit is {MAX_BYTES:,}. "
-            "Keep the best trials and the needed columns only."
-        )
+        raise ValueError(f"The file holds {size:,} bytes, and the limit is {MAX_BYTES:,}. Trim it.")
 
 
-def _json_records(text: str) -> pd.DataFrame:
-    is_array = text.lstrip().startswith("[")
-    records = {}
-    for number, line in enumerate([text] if is_array else text.split("\n"), 1):
-        try:
-            if line.strip() and not line.lstrip().startswith(("#", "//")):
-                records[number] = json.loads(line)
-        except json.JSONDecodeError as error:
-            raise ValueError(
-                f"Line {number + error.lineno - 1} is not valid JSON: {error.msg}. "
-                "The file must hold one object a line, or one list of objects."
-            ) from None
-    if is_array:
-        records = dict(enumerate(records[1], 1))
-    for number, record in records.items():
-        if not isinstance(record, dict):
-            raise ValueError(f"Row {number} is not a JSON object.")
-    frame = pd.json_normalize(list(records.values())).set_axis(list(records))
-    return frame.where(frame.notna(), np.nan)
+def _json(text: str) -> pd.DataFrame:
+    """Reads one object a line, a list of them, or any layout of pandas' `to_json`."""
+    text = re.sub(r"(?m)^[ \t]*(#|//).*", "", text)
+    rows: Any = []
+    end, decoder, start = 0, json.JSONDecoder(), re.compile(r"\S")
+    try:
+        while found := start.search(text, end):
+            row, end = decoder.raw_decode(text, found.start())
+            rows += row if isinstance(row, list) else [row]
+    except json.JSONDecodeError as error:
+        raise ValueError(f"Line {error.lineno} is not valid JSON: {error.msg}.") from None
+    if len(rows) == 1 and isinstance(rows[0], dict):
+        rows = _unwrapped(rows[0])
+    if strays := [number for number, row in enumerate(rows, 1) if not isinstance(row, dict)]:
+        raise ValueError(f"Row {strays[0]} is not a JSON object.")
+    frame = from_records(rows, range(1, len(rows) + 1))
+    # A search's export has null for an unused parameter too.
+    return frame.apply(lambda c: c.where(c.notna(), np.nan) if re.match("params?_", c.name) else c)
+
+
+def _unwrapped(whole: dict[str, Any]) -> list[Any]:
+    """The trials in a JSON object that is the whole file."""
+    lists = {key: part for key, part in whole.items() if isinstance(part, list) and part}
+    if "columns" in lists and all(isinstance(row, list) for row in lists.get("data", [0])):
+        return [dict(zip(map(str, lists["columns"]), row, strict=False)) for row in lists["data"]]
+    if len(lists) == len(whole) > 1 and len(set(map(len, lists.values()))) == 1:
+        whole = {name: {str(i): cell for i, cell in enumerate(whole[name])} for name in whole}
+    if not all(isinstance(part, dict) for part in whole.values()):
+        return next((part for part in lists.values() if isinstance(part[0], dict)), [whole])
+    rows: dict[str, dict] = {label: {} for part in whole.values() for label in part}
+    for name, cells in whole.items():
+        for label, cell in cells.items():
+            rows[label][name] = np.nan if cell is None else cell
+    # Trials are numbered more often than columns are.
+    outer, inner = (sum(bool(re.search(r"\d", key)) for key in keys) for keys in (whole, rows))
+    return list((whole if outer * len(rows) > inner * len(whole) else rows).values())
 
 
 def _header_place(rows: Sequence[Sequence[Any]]) -> int | None:
@@ -95,11 +112,12 @@ def _header_place(rows: Sequence[Sequence[Any]]) -> int | None:
 
 def _delimited(text: str, decimal: str | None, notes: list[str]) -> Table:
     stream = io.StringIO(text)
-    head = list(itertools.islice(stream, _HEAD_ROWS))
+    head = list(islice(stream, _HEAD_ROWS))
     delimiter, rows, place = _layout(head)
     body = rows[place + 1 :]
-    decimal = decimal or _numbers.decimal_mark(itertools.chain(*body))
+    decimal = decimal or _numbers.decimal_mark(chain(*body))
     width = max(map(len, rows[place:])) + 1  # the spare column catches rows that are too long
+    check_shape(text.count("\n"), width, text.count(delimiter))
     labels = {i for row in body for i, cell in enumerate(row) if _numbers.is_padded(cell)}
     stream.seek(0)
     frame = pd.read_csv(
@@ -117,14 +135,13 @@ def _delimited(text: str, decimal: str | None, notes: list[str]) -> Table:
     )
     frame.index += place + 2
     header = [cell.strip() for cell in rows[place]]
-    beyond = frame.iloc[:, len(header) :].notna().any(axis=1)
-    if beyond.any():
+    if (beyond := frame.iloc[:, len(header) :].notna().any(axis=1)).any():
         raise ValueError(
             f"Row {beyond.idxmax()} has more cells than the header's {len(header)}. "
             f"Put quotes around cells that hold {delimiter!r}."
         )
     frame = frame.iloc[:, : len(header)].set_axis(header, axis=1)
-    return Table(without_furniture(frame, notes), decimal, notes)
+    return without_furniture(Table(frame, decimal, notes))
 
 
 def _layout(lines: list[str]) -> tuple[str, list[list[str]], int]:
@@ -132,49 +149,39 @@ def _layout(lines: list[str]) -> tuple[str, list[list[str]], int]:
     layouts = []
     for delimiter in _DELIMITERS:
         rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-        place = _header_place(rows)
-        if place is not None:
+        if (place := _header_place(rows)) is not None:
             fits = sum(2 <= len(row) <= len(rows[place]) + 1 for row in rows[place:])
-            layouts.append((fits, -place, delimiter, rows))
+            layouts.append((fits, delimiter, rows, place))
     if not layouts:
-        raise ValueError(
-            "There is no header: no row names two or more columns, with commas, semicolons, "
-            "tabs or bars between them."
-        )
-    _, negated, delimiter, rows = max(layouts, key=lambda layout: layout[0])
-    return delimiter, rows, -negated
+        raise ValueError("There is no header: no row has names with , ; | or tabs between them.")
+    return max(layouts, key=lambda layout: layout[0])[1:]
 
 
 def _workbook(data: bytes, decimal: str | None, sheet: str | None) -> Table:
-    require("openpyxl", "refine")
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            _check_size(sum(part.file_size for part in archive.infolist()))
-        book = pd.ExcelFile(io.BytesIO(data), engine="openpyxl")
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise ValueError(f"The file is not a readable xlsx workbook: {error}") from None
-    with book:
-        names = (
-            book.sheet_names if sheet is None else [_names.find(sheet, book.sheet_names, "sheet")]
-        )
-        parse = functools.partial(pd.read_excel, book, header=None, dtype=object, na_filter=False)
-        heads = {name: parse(name, nrows=_HEAD_ROWS).to_numpy().tolist() for name in names}
-        places = {name: _header_place(rows) for name, rows in heads.items()}
-        tables = {
-            name: place
-            for name, place in places.items()
-            if place is not None
-            and any(map(_numbers.is_number, itertools.chain(*heads[name][place + 1 :])))
-        }
+    blanks = {None, "", *require("openpyxl.cell.cell", "refine").ERROR_CODES}
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _check_size(sum(part.file_size for part in archive.infolist()))
+    with pd.ExcelFile(io.BytesIO(data), engine="openpyxl") as book:
+        names = book.sheet_names
+        names = names if sheet is None else [_names.find(sheet, names, "sheet")]
+        options = {"header": None, "dtype": object, "na_filter": False, "nrows": _HEAD_ROWS}
+        heads = {name: pd.read_excel(book, name, **options).to_numpy().tolist() for name in names}
+        tables = {}
+        for name, head in heads.items():
+            place = _header_place(head)
+            if place is not None and any(map(_numbers.is_number, chain(*head[place + 1 :]))):
+                tables[name] = place
         if not tables:
             raise ValueError(f"There is no table with a header on {_names.listing(names)}.")
         if len(tables) > 1:
             raise ValueError(f"Choose a sheet with --sheet: {_names.listing(tables)}.")
         ((name, place),) = tables.items()
-        cells = parse(name, skiprows=place + 1)
-    header = [str(cell).strip() for cell in heads[name][place]]
-    frame = cells.where(cells != "", np.nan).infer_objects().reindex(columns=range(len(header)))
-    frame.index += place + 2
-    decimal = decimal or _numbers.decimal_mark(itertools.chain(*heads[name][place + 1 :]))
-    notes: list[str] = []
-    return Table(without_furniture(frame.set_axis(header, axis=1), notes), decimal, notes)
+        header = [str(cell).strip() for cell in heads[name][place]]
+        # Only as far as the header goes, or one stray cell would widen every row.
+        width = max(i for i, cell in enumerate(header) if cell) + 1
+        rows = book.book[name].iter_rows(place + 2, max_col=width, values_only=True)
+        cells = ({i: cell for i, cell in enumerate(row) if cell not in blanks} for row in rows)
+        records = {number: record for number, record in enumerate(cells, place + 2) if record}
+    frame = from_records([*records.values()], [*records]).reindex(columns=map(str, range(width)))
+    decimal = decimal or _numbers.decimal_mark(chain(*heads[name][place + 1 :]))
+    return without_furniture(Table(frame.set_axis(header[:width], axis=1), decimal))

@@ -6,26 +6,24 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-PARAMETER_PREFIX = re.compile(
-    r"(?:params?|parameters|config|hparams?|hyperparameters|hp)[_./: ](?=.)", re.IGNORECASE
-)
+MARK = re.compile(r"(?i)(h?params?|config|(hyper)?parameters(\.values)?|hp)[_./: ](?=.)")
+NESTED = re.compile(r"[a-zA-Z]+[./:]")
 _RESULT_PREFIX = re.compile(r"(?:values|user_attrs|summary|metrics?)[_./: ](?=.)", re.IGNORECASE)
-_MOST_LISTED = 30
 
 
-def words(name: str) -> list[str]:
-    """The lower-case words of a name in any style: `Val Loss`, `val/loss`, `valLoss`."""
+def words(name: str) -> str:
+    """The lower-case words, with spaces between, of `Val Loss`, `val/loss`, `valLoss`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
-    return re.findall(r"[^\W_]+", spaced.casefold())
+    return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
 def fold(name: str) -> str:
     """A name without its letter case and punctuation."""
-    return "".join(words(name)) or name
+    return words(name).replace(" ", "") or name
 
 
 def without_prefix(name: str) -> str:
-    prefix = PARAMETER_PREFIX.match(name) or _RESULT_PREFIX.match(name)
+    prefix = MARK.match(name) or _RESULT_PREFIX.match(name)
     return name[prefix.end() :] if prefix else name
 
 
@@ -43,10 +41,15 @@ def find(wanted: str, names: Sequence[str], role: str) -> str:
     raise ValueError(f"There is no {role} {wanted!r}.{hint} The choices are {listing(names)}.")
 
 
-def listing(names: Iterable[str]) -> str:
-    shown = [repr(name) for name in names]
-    more = len(shown) - _MOST_LISTED
-    return ", ".join(shown[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+def listing(names: Iterable[str], most: int = 30) -> str:
+    quoted = [repr(shown(name)) for name in names]
+    return ", ".join(quoted[:most]) + f" and {len(quoted) - most} more" * (len(quoted) > most)
+
+
+def shown(value: Any, longest: int = 80) -> str:
+    """A value for a report: a number to five digits, and of a long text only the end."""
+    text = f"{value:.5g}" if isinstance(value, float) else printable(str(value))
+    return text if len(text) <= longest else "..." + text[3 - longest :]
 
 
 def printable(text: str) -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand or about one
 _PADDED = re.compile(r"0\d+")  # 007 is a label
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE)
-_PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?") for mark in ".,"}
+_PLAIN = {m: re.compile(rf"[+-]?(\d+([{m}]\d*)?|[{m}]\d+)([eE][+-]?\d+)?") for m in ".,"}
 _WITH_GROUPS = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '\u2019]\d{{3}})+([{mark}]\d*)?")
     for mark, other in (".,", ",.")
@@ -62,10 +62,7 @@ def split(column: pd.Series, mark: str | None) -> tuple[np.ndarray, np.ndarray, 
         return column.to_numpy(float, na_value=np.nan), np.full(len(column), -1), []
     codes, cells = distinct(column)
     values = [_number(cell, mark, column, groups=True) for cell in cells]
-    if any(
-        value is None and re.search(r"\d,\d", str(c))
-        for value, c in zip(values, cells, strict=True)
-    ):
+    if any(v is None and re.search(r"\d,\d", str(c)) for v, c in zip(values, cells, strict=True)):
         # Beside "64,64", the cell "128,128" is a list too.
         values = [_number(cell, mark, column, groups=False) for cell in cells]
     others = [place for place, value in enumerate(values) if value is None]

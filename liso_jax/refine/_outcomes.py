@@ -1,7 +1,6 @@
 """How each trial ended: its value, or why it has none."""
 
 import re
-from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -9,31 +8,26 @@ import pandas as pd
 from liso_jax.refine import _names, _numbers
 from liso_jax.refine._table import Table
 
-_STATUS_NAMES = {"state", "status", "trialstate", "trialstatus", "runstate", "runstatus"}
-_ENDINGS = {
+_STATUS = re.compile(r"(trial|run|job|trainingjob)?(state|status)")
+ENDINGS = {
     "finished": r"complete|completed|finished|terminated|done|ok|success|successful|succeeded",
     "pruned": r"pruned|stopped|earlystopped|killed|cancell?ed|aborted|preempted",
     "failed": r"fail|failed|failure|error|errored|crashed|diverged|oom|timeout",
     "unfinished": r"running|waiting|pending|queued|paused|scheduled|new",
 }
+_NUMERAL = re.compile(r"[^\w#]*\d")  # meant as a number, unlike "diverged" or "#DIV/0!"
 _INFEASIBLE = 1e37  # what objectives return in place of infinity
 
 
-def status_column(table: Table, ignored: Collection[str]) -> str | None:
-    for name in table.frame.columns:
-        if _names.fold(name) in _STATUS_NAMES and name not in ignored:
-            _, cells = _numbers.distinct(table.frame[name])
-            if any(map(_ending, cells)):
-                return name
-    return None
-
-
-def read(table: Table, metric: str, status: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """The metric of each trial, and one of the keys of `_ENDINGS` for it."""
+def read(table: Table, metric: str, skip: list[str]) -> tuple[np.ndarray, np.ndarray, str | None]:
+    """The metric of each trial, one of the keys of `ENDINGS` for it, and the status column."""
     frame = table.frame
+    named = (n for n in frame.columns if _STATUS.fullmatch(_names.fold(n)) and n not in skip)
+    status = next((n for n in named if any(map(_ending, _numbers.distinct(frame[n])[1]))), None)
     values, places, texts = _numbers.split(frame[metric], table.decimal)
     endings = np.full(len(frame), "finished", object)
     if status is not None:
+        table.leave_out([status], "the trials' status")
         codes, cells = _numbers.distinct(frame[status])
         known = [_ending(cell) for cell in cells]
         unknown = "failed" if "finished" in known else "finished"
@@ -43,7 +37,8 @@ def read(table: Table, metric: str, status: str | None) -> tuple[np.ndarray, np.
         endings[(frame["iter"] < frame["iter"].max()).to_numpy()] = "pruned"
         table.adaptive = "the search is successive halving"
     finished = endings == "finished"
-    garbled = finished & np.isin(places, [i for i, t in enumerate(texts) if _is_garbled(t)])
+    numerals = [place for place, text in enumerate(texts) if _NUMERAL.match(str(text))]
+    garbled = finished & np.isin(places, numerals)
     if garbled.any():
         row = garbled.argmax()
         raise ValueError(
@@ -54,18 +49,9 @@ def read(table: Table, metric: str, status: str | None) -> tuple[np.ndarray, np.
     if not (endings == "finished").any():
         counts = ", ".join(f"{n:,} {word}" for word, n in pd.Series(endings).value_counts().items())
         raise ValueError(f"No trial finished with a number for {metric!r} ({counts}).")
-    return values, endings
-
-
-def count(endings: np.ndarray) -> dict[str, int]:
-    return {ending: int((endings == ending).sum()) for ending in _ENDINGS}
+    return values, endings, status
 
 
 def _ending(cell: object) -> str | None:
     word = _names.fold(str(cell)).removeprefix("trialstate")
-    return next((key for key, known in _ENDINGS.items() if re.fullmatch(known, word)), None)
-
-
-def _is_garbled(cell: object) -> bool:
-    """Whether a cell was meant as a number, unlike a remark such as "diverged" or "#DIV/0!"."""
-    return re.match(r"[^\w#]*\d", str(cell)) is not None
+    return next((key for key, known in ENDINGS.items() if re.fullmatch(known, word)), None)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from liso_jax.refine import _numbers
+from liso_jax.refine._table import Table
 
 NUMBER, UNUSED = -1, -2
 _OPPOSITES = {"log": "linear", "linear": "log", "integer": "real", "real": "integer"}
@@ -42,6 +43,10 @@ class Parameter:
             return "categorical"
         return ("log " if self.log else "") + ("integer" if self.integer else "real")
 
+    @property
+    def varies(self) -> bool:
+        return len(np.unique(self.numbers[self.codes == NUMBER])) > 1
+
     def scaled(self, rows: np.ndarray) -> np.ndarray:
         """The numbers of these trials, on the scale that they are averaged in."""
         return np.log(self.numbers[rows]) if self.log else self.numbers[rows]
@@ -63,47 +68,37 @@ class Parameter:
         return round(float(number)) if self.integer else float(number)
 
 
-def read(
-    name: str,
-    cells: pd.Series,
-    mark: str | None,
-    declared: set[str],
-    forced: set[str],
-    step: tuple[float, float] | None,
-) -> Parameter:
+def read(table: Table, column: str, name: str, forced: set[str]) -> Parameter:
     """Reads a column. Traits that the user forced come first, then declared ones, then guesses."""
-    traits = _merged(name, declared, forced)
+    cells, declared = table.frame[column], table.declared.get(name, set())
+    traits, nowhere = _merged(name, declared, forced), np.full(len(cells), np.nan)
     if "categorical" in traits and cells.dtype == object and declared:
         codes, choices = _numbers.distinct(cells)  # a search space's own objects, untouched
-        return Parameter(
-            name, np.full(len(cells), np.nan), np.where(codes < 0, UNUSED, codes), choices
-        )
-    numbers, places, choices = _numbers.split(cells, mark)
+        return Parameter(name, nowhere, np.where(codes < 0, UNUSED, codes), choices)
+    numbers, places, choices = _numbers.split(cells, table.decimal)
+    if not np.isnan(numbers).all():  # as in max_depth
+        choices = [None if isinstance(c, str) and c in ("None", "null") else c for c in choices]
     for endless in (np.inf, -np.inf):
-        if (numbers == endless).any():
-            places, choices = (
-                np.where(numbers == endless, len(choices), places),
-                [*choices, endless],
-            )
+        places = np.where(numbers == endless, len(choices), places)
+        choices = [*choices, endless]
     numbers = np.where(np.isfinite(numbers), numbers, np.nan)
     codes = np.where(places >= 0, places, np.where(np.isnan(numbers), UNUSED, NUMBER))
     levels = np.unique(numbers[codes == NUMBER])
     whole = "integer" in traits or ("real" not in traits and bool(np.all(levels % 1 == 0)))
     if forced - {"categorical"} and not len(levels):
-        raise ValueError(
-            f"{name!r} holds no numbers, so it cannot be {' and '.join(sorted(forced))}."
-        )
+        raise ValueError(f"{name!r} holds no numbers, so it cannot be {min(forced)}.")
     if "categorical" not in traits:
         _refuse_typos(name, cells, codes, choices, whole or not len(levels))
     chosen = not forced and not {"log", "linear"} & traits and _are_choices(levels)
     if "categorical" in traits or chosen:
         codes = np.where(codes == NUMBER, len(choices) + np.searchsorted(levels, numbers), codes)
         choices = choices + [round(level) if whole else level for level in levels.tolist()]
-        return Parameter(name, np.full(len(cells), np.nan), codes, choices)
+        return Parameter(name, nowhere, codes, choices)
     if "log" in traits and len(levels) and levels[0] <= 0:
         raise ValueError(f"{name!r} cannot be on a log scale: it holds {levels[0]:g}.")
     log = "log" in traits or ("linear" not in traits and _looks_logarithmic(levels, numbers))
-    return Parameter(name, numbers, codes, choices, log, whole, None if "real" in forced else step)
+    step = None if "real" in forced else table.steps.get(name)
+    return Parameter(name, numbers, codes, choices, log, whole, step)
 
 
 def unevenness(ordered: np.ndarray) -> float:
@@ -116,9 +111,7 @@ def _merged(name: str, declared: set[str], forced: set[str]) -> set[str]:
     opposed = {_OPPOSITES.get(trait) for trait in forced}
     if forced & opposed or ("categorical" in forced and len(forced) > 1):
         raise ValueError(f"{name!r} cannot be {' and '.join(sorted(forced))} at once.")
-    return forced | {
-        t for t in declared if t not in opposed and not (forced and t == "categorical")
-    }
+    return forced | (declared - opposed - ({"categorical"} if forced else set()))
 
 
 def _are_choices(levels: np.ndarray) -> bool:

@@ -13,9 +13,10 @@ from liso_jax.refine import _columns, _diagnostics, _files, _names, _outcomes, _
 from liso_jax.refine._estimate import estimate
 from liso_jax.refine._parameters import UNUSED, Parameter
 from liso_jax.refine._suggestion import Suggestion
-from liso_jax.refine._table import Table, tidy
+from liso_jax.refine._table import Table, fill_none, tidy
 
 Names: TypeAlias = str | Iterable[str]
+_TRAITS = ("log", "linear", "integer", "real", "categorical")
 
 
 def refine(
@@ -41,7 +42,7 @@ def refine(
     doubt the result is issued as a `UserWarning`, and kept in `Suggestion.warnings`.
 
     Args:
-        trials: A path (CSV, TSV, JSON Lines or xlsx), a pandas DataFrame, an Optuna study or a
+        trials: A path (CSV, TSV, JSON or xlsx), a pandas DataFrame, an Optuna study or a
             fitted scikit-learn search.
         minimize: The metric's column, if less is better. A study or a search knows its own.
         maximize: The metric's column, if more is better.
@@ -78,22 +79,18 @@ def refine(
     table = _load(trials, encoding, decimal, sheet)
     columns = list(table.frame.columns)
     metric, maximizing = _goal(table, minimize, maximize)
-    ignored = _find_all(ignore, columns, "column")
-    chosen = _find_all(params, columns, "column")
+    ignored, chosen = (_find_all(names, columns, "column") for names in (ignore, params))
     if metric in chosen:
         raise ValueError(f"{metric!r} cannot be both the metric and a parameter.")
-    status = _outcomes.status_column(table, ignored + chosen)
-    values, endings = _outcomes.read(table, metric, status)
+    values, endings, status = _outcomes.read(table, metric, ignored + chosen)
     losses = np.where(endings == "finished", -values if maximizing else values, np.inf)
-    skipped = [*ignored, status] if status else ignored
-    chosen = chosen or _columns.parameters(table, metric, losses, skipped)
-    forced = {
-        "log": log,
-        "linear": linear,
-        "integer": integer,
-        "real": real,
-        "categorical": categorical,
-    }
+    unwanted = [name for name in columns if name not in (*chosen, metric, status)]
+    table.leave_out(unwanted if chosen else ignored, "asked")
+    chosen = chosen or _columns.parameters(table, metric, losses, {*ignored, status})
+    if len(chosen) == 1 and not _names.NESTED.match(chosen[0]):
+        # Nothing can leave a lone parameter unused, so a blank is how None was saved.
+        fill_none(table.frame, chosen[0], np.isfinite(losses))
+    forced = dict(zip(_TRAITS, (log, linear, integer, real, categorical), strict=True))
     parameters = _read_parameters(table, chosen, forced)
     blank = np.all([p.codes == UNUSED for p in parameters], axis=0) & np.isfinite(losses)
     losses[blank], endings[blank] = np.inf, "failed"
@@ -110,19 +107,15 @@ def refine(
         warnings.warn(message, stacklevel=2)
     best = int(losses.argmin())
     return Suggestion(
-        x=result.x,
+        **vars(result) | {"warnings": tuple(result.warnings)},
         best_x={p.name: p.at(best) for p in parameters if p.codes[best] != UNUSED},
         best_value=float(values[best]),
         metric=metric,
         maximize=maximizing,
         kinds={p.name: p.kind for p in parameters},
-        spread=result.spread,
         ess=float(1 / (result.weights**2).sum()),
-        weights=result.weights,
-        corrected=result.corrected,
-        counts=_outcomes.count(endings),
+        counts={ending: int((endings == ending).sum()) for ending in _outcomes.ENDINGS},
         notes=tuple(table.notes),
-        warnings=tuple(result.warnings),
         _parameters=parameters,
         _losses=losses,
     )
@@ -144,13 +137,10 @@ def _goal(table: Table, minimize: str | None, maximize: str | None) -> tuple[str
     if minimize is not None and maximize is not None:
         raise ValueError("Give minimize or maximize, not both.")
     wanted = maximize if minimize is None else minimize
-    if wanted is None:
-        if table.goal is None:
-            raise ValueError(
-                "Name the metric to minimize or maximize. "
-                f"The columns are {_names.listing(columns)}."
-            )
+    if wanted is None and table.goal is not None:
         return _names.find(table.goal[0], columns, "column"), table.goal[1]
+    if wanted is None:
+        raise ValueError(f"Name the metric to minimize or maximize: {_names.listing(columns)}.")
     if not isinstance(wanted, str):
         raise TypeError(f"minimize and maximize take the metric's name, got {wanted!r}.")
     return _names.find(wanted, columns, "column"), minimize is None
@@ -166,13 +156,6 @@ def _read_parameters(table: Table, columns: list[str], forced: dict[str, Names])
     short = [_names.without_prefix(column) for column in columns]
     names = short if len(set(short)) == len(short) else columns
     return [
-        _parameters.read(
-            name,
-            table.frame[column],
-            table.decimal,
-            declared=table.declared.get(name, set()),
-            forced={trait for trait, these in found.items() if column in these},
-            step=table.steps.get(name),
-        )
+        _parameters.read(table, column, name, {trait for trait in found if column in found[trait]})
         for name, column in zip(names, columns, strict=True)
     ]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from liso_jax.refine._table import Table
+from liso_jax.refine._table import Table, from_records
 
 _BLIND_SAMPLERS = {"RandomSampler", "QMCSampler", "GridSampler", "BruteForceSampler"}
 _BLIND_SEARCHES = {"RandomizedSearchCV", "GridSearchCV"}
@@ -24,7 +24,7 @@ def from_object(trials: Any) -> Table:
     if isinstance(trials, Mapping):
         return Table(pd.DataFrame(trials))
     if isinstance(trials, list) and all(isinstance(row, dict) for row in trials):
-        return Table(pd.json_normalize(trials))
+        return Table(from_records(trials))
     raise TypeError(
         "trials must be a path, a pandas DataFrame, an Optuna study or a fitted scikit-learn "
         f"search, got {type(trials).__name__}. For arrays, use liso_jax.laplace_average."

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from liso_jax.refine import _figure, _report
+from liso_jax.refine import _figure
+from liso_jax.refine._names import printable, shown
 from liso_jax.refine._parameters import Parameter
 
 
@@ -48,7 +49,34 @@ class Suggestion:
 
     def plot(self) -> Any:
         """A matplotlib figure of the trials, their weights and the suggestion."""
-        return _figure.draw(self)
+        sign = -1 if self.maximize else 1
+        return _figure.draw(self._parameters, self._losses, self.weights, self.x, self.metric, sign)
 
     def __repr__(self) -> str:
-        return _report.text(self)
+        counts = ", ".join(f"{count:,} {word}" for word, count in self.counts.items() if count)
+        table = [["parameter", "suggested", "best trial", "spread", "taken as"]]
+        for name, kind in self.kinds.items():
+            values = (shown(x.get(name, "-")) for x in (self.x, self.best_x))
+            table.append([shown(name), *values, self._scatter(name), kind])
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        method = ", corrected by a local model that predicts the best trials well" * self.corrected
+        lines = [
+            f"{'Maximizing' if self.maximize else 'Minimizing'} {self.metric} over "
+            f"{len(self.weights):,} trials: {counts}. The best reached {self.best_value:.6g}.",
+            "",
+            *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table),
+            "",
+            f"Effective sample size {self.ess:.1f}{method}.",
+            "The suggestion is an estimate: run it before you rely on it.",
+            *(f"Note: {note}" for note in self.notes),
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]
+        return "\n".join(map(printable, lines))
+
+    def _scatter(self, name: str) -> str:
+        if name not in self.x:
+            return "-"
+        spread, kind = self.spread[name], self.kinds[name]
+        if kind == "categorical" or type(self.x[name]) not in (int, float):
+            return f"{1 - spread:.0%} of the weight"
+        return f"factor {spread:.3g}" if kind.startswith("log") else f"+- {spread:.3g}"

@@ -1,9 +1,12 @@
 """The one form that every source of trials is brought into."""
 
 import ast
+import contextlib
 import dataclasses
 import json
 import re
+from collections.abc import Iterator
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -12,7 +15,8 @@ import pandas as pd
 from liso_jax.refine import _names, _numbers
 
 MAX_ROWS = 5_000_000
-_NESTED = {"config", "summary", "params", "hparams", "hyperparameters", "metrics"}
+_NESTED = {"config", "summary", "params", "hparams", "hyperparameters", "parameters", "metrics"}
+_STRING_OR_OBJECT = re.compile(r"""<([^<>]+?)(?: at 0x\w+)?>|(['"])(?:\\.|.)*?(?:\2|$)""")
 _FOOTER = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 
 
@@ -40,82 +44,120 @@ class Table:
     adaptive: str | None = None
     blind: bool = False
 
+    def leave_out(self, names: list[str], why: str) -> None:
+        listed = _names.listing(names, 10 if why == "constant" else len(names))
+        self.notes += [f"Left out as {why} ({len(names):,}): {listed}."] * bool(names)
 
-def check_length(rows: int) -> None:
+
+def check_shape(rows: int, columns: int = 1, filled: int = MAX_ROWS) -> None:
+    """Refuses a table that is too long, or one whose blanks alone would fill the memory."""
     if rows > MAX_ROWS:
-        raise ValueError(
-            f"There are {rows:,} rows, and the limit is {MAX_ROWS:,}. Keep the best trials only."
-        )
+        raise ValueError(f"There are {rows:,} rows, and the limit is {MAX_ROWS:,}. Keep the best.")
+    if rows * columns > MAX_ROWS + 20 * filled:
+        raise ValueError(f"The {rows:,} rows and {columns:,} columns are nearly all blank.")
+
+
+def from_records(records: list[dict], index: Any = None) -> pd.DataFrame:
+    """A column for each key, nested ones too. A None stays one, and a missing key is a blank."""
+    records = [dict(_flat(record, "")) for record in records]
+    check_shape(len(records), len(set().union(*records)), sum(map(len, records)))
+    frame = pd.DataFrame(records, index, dtype=object)
+    return frame.apply(lambda col: col if NoneType in map(type, col) else col.infer_objects())
+
+
+def _flat(record: dict, prefix: str) -> Iterator[tuple[str, Any]]:
+    for key, cell in record.items():
+        # A search's own columns stay whole: class_weight={0: 2} is one value.
+        if isinstance(cell, dict) and not re.match("params$|params?_", f"{prefix}{key}"):
+            yield from _flat(cell, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", cell
+
+
+def fill_none(frame: pd.DataFrame, name: str, rows: np.ndarray) -> None:
+    """Reads the blanks in these rows of a column as None."""
+    if (rows := rows & frame[name].isna().to_numpy()).any():
+        cells = np.where(rows, np.array(None), frame[name].to_numpy(object))
+        frame[name] = pd.Series(cells, frame.index, object)
 
 
 def tidy(frame: pd.DataFrame) -> pd.DataFrame:
     """A frame with distinct text for names, and with nested columns spread out."""
-    check_length(len(frame))
-    names = [_label(name, place) for place, name in enumerate(frame.columns)]
-    repeated = sorted({name for name in names if names.count(name) > 1})
-    if repeated:
-        raise ValueError(f"More than one column is named {_names.listing(repeated)}. Rename one.")
-    frame = frame.set_axis(names, axis=1)
-    for name in names:
-        # scikit-learn has both a `params` column and one `param_` column for each of its keys.
-        repeats = any(other.lower().startswith(name.lower()[:-1] + "_") for other in names)
-        if name.lower() in _NESTED and not repeats:
-            frame = _spread(frame, name)
+    check_shape(len(frame))
     if frame.empty:
         raise ValueError("There are no trials: the table has no rows.")
-    return frame
+    names = map(_label, frame.columns)
+    frame = frame.set_axis([name or f"Unnamed: {i}" for i, name in enumerate(names)], axis=1)
+    if repeated := sorted(set(frame.columns[frame.columns.duplicated()])):
+        raise ValueError(f"More than one column is named {_names.listing(repeated)}. Rename one.")
+    searched = [name for name in frame.columns if name.startswith("param_")]
+    for name in [name for name in frame.columns if name.lower() in _NESTED]:
+        if not frame[name].head(100).map(str).str.startswith("{").any():
+            continue
+        cells = frame.pop(name)
+        if name == "params" and searched:
+            # scikit-learn saves both None and an unused parameter as a blank. `params` tells which.
+            for column in searched:
+                none = rf"""['"]{re.escape(column[6:])}['"]: (?:None|null)\b"""
+                fill_none(frame, column, cells.map(str).str.contains(none).to_numpy(bool))
+        else:
+            nested = from_records([_as_dict(c, name, row) for row, c in cells.items()], frame.index)
+            frame = pd.concat([frame, nested.add_prefix(f"{name}.")], axis=1)
+    return frame.loc[:, ~frame.columns.duplicated()]
 
 
-def without_furniture(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def without_furniture(table: Table) -> Table:
     """A file's rows, less empty ones, repeats of the header, and rows of units or totals."""
-    filled = frame.notna()
+    frame, notes, filled = table.frame, table.notes, table.frame.notna()
     frame = frame.loc[filled.any(axis=1), filled.any() | (frame.columns != "")]
     named = [place for place, name in enumerate(frame.columns) if name]
     repeats = [frame.iloc[:, place].isin([frame.columns[place]]) for place in named[:2]]
     frame = frame[~np.all(repeats, axis=0)] if repeats else frame
-    if len(frame) > 1 and _holds_units(frame.iloc[0], frame.iloc[1]):
-        notes.append(f"Row {frame.index[0]}, under the header, is not a trial.")
-        frame = frame.iloc[1:]
+    # A workbook names a group above its first column only. Optuna numbers its `values`.
+    groups = frame.columns.to_series().replace("", np.nan).ffill().fillna("").to_numpy()
+    words = frame.iloc[0][groups != "values"].dropna() if len(frame) > 1 else pd.Series([0])
+    if all(isinstance(cell, str) and not _numbers.is_number(cell) for cell in words):
+        grouped = words.index.duplicated() | words.index.isin(_NESTED)
+        if grouped.any() and "{" not in "".join(words):  # a second level of names
+            levels = zip(frame.columns, groups, frame.iloc[0], strict=True)
+            names = [n if pd.isna(part) else f"{of}_{_names.shown(part)}" for n, of, part in levels]
+            frame = frame.iloc[1:].set_axis(names, axis=1)
+        elif sum(map(_numbers.is_number, frame.iloc[1][frame.iloc[0].notna()].dropna())) > 1:
+            notes.append(f"Row {frame.index[0]}, under the header, is not a trial.")
+            frame = frame.iloc[1:]
     if len(frame) > 1:
         first = frame.iloc[:, frame.iloc[-1].notna().to_numpy().argmax()]
         label = first.iloc[-1]
         if _FOOTER.fullmatch(str(label).strip()) and first.isin([label]).sum() == 1:
             notes.append(f"The last row, {label!r}, is not a trial.")
             frame = frame.iloc[:-1]
-    return frame
+    return dataclasses.replace(table, frame=frame)
 
 
-def _holds_units(row: pd.Series, below: pd.Series) -> bool:
-    texts = [isinstance(cell, str) and not _numbers.is_number(cell) for cell in row]
-    over_numbers = sum(map(_numbers.is_number, below[texts].dropna()))
-    return over_numbers > 1 and sum(texts) == row.notna().sum()
-
-
-def _label(name: Any, place: int) -> str:
-    parts = name if isinstance(name, tuple) else (name,)
-    return " ".join("_".join(str(part) for part in parts if part != "").split()) or (
-        f"Unnamed: {place}"
-    )
-
-
-def _spread(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Gives each key of a column of dicts a column of its own."""
-    if not frame[name].head(100).astype(str).str.startswith("{").any():
-        return frame
-    records = [_as_dict(cell, name, row) for row, cell in frame[name].items()]
-    nested = pd.json_normalize(records).add_prefix(f"{name}.").set_axis(frame.index)
-    return pd.concat([frame.drop(columns=name), nested], axis=1)
+def _label(name: Any) -> str:
+    """A name as one text. Two levels of names are a tuple, or its repr after `to_json`."""
+    pair = re.fullmatch(r"\('([^']*)', '?([^']*?)'?\)", str(name))
+    parts = name if isinstance(name, tuple) else pair.groups() if pair else (name,)
+    return " ".join("_".join(str(part) for part in parts if part != "").split())
 
 
 def _as_dict(cell: Any, name: str, row: Any) -> dict[Any, Any]:
+    """A dict, its JSON or its repr. An object in a repr, such as `StandardScaler()`, stays text."""
     if not isinstance(cell, str):
         return cell if isinstance(cell, dict) else {}
-    # Python prints these in a way that it cannot read back as a literal.
-    literal = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", cell)
-    literal = re.sub(r"(?<=[ \[])-?(nan|inf)(?=[,}\]])", "None", literal)
-    for parse, text in ((json.loads, cell), (ast.literal_eval, literal)):
-        try:
-            return dict(parse(text))
-        except (ValueError, SyntaxError, TypeError):
-            continue
-    raise ValueError(f"Row {row} of {name!r} is neither JSON nor a Python dict: {cell[:80]!r}.")
+    with contextlib.suppress(ValueError, TypeError):
+        return dict(json.loads(cell))
+    text = re.sub(r"np\.(?:float|int|str_|bool_?)\d*\(([^()]*)\)", r"\1", cell)
+    text = _STRING_OR_OBJECT.sub(lambda found: repr(found[1]) if found[1] else found[0], text)
+    try:
+        tree: Any = ast.parse(text, mode="eval").body
+        return dict(zip(map(_literal, tree.keys), map(_literal, tree.values), strict=True))
+    except (SyntaxError, ValueError, AttributeError, TypeError, MemoryError):
+        raise ValueError(f"Row {row} of {name!r} is not a dict: {cell[:80]!r}.") from None
+
+
+def _literal(node: ast.expr) -> Any:
+    try:
+        return ast.literal_eval(node)
+    except ValueError:
+        return np.nan if ast.unparse(node) == "nan" else ast.unparse(node)

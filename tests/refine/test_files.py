@@ -43,6 +43,12 @@ FORMS = {
     "letter case": lambda f: text(f).replace("val_loss", "Val Loss").encode(),
     "JSON Lines": lambda f: "\n".join(map(json.dumps, f.to_dict("records"))).encode(),
     "JSON list": lambda f: json.dumps(f.to_dict("records"), indent=1).encode("utf-16"),
+    "JSON list in an object": lambda f: json.dumps({"runs": f.to_dict("records")}).encode(),
+    "JSON lists": lambda f: json.dumps(f.to_dict("list")).encode(),
+    "JSON by name": lambda f: f.rename("run-{}".format).to_json(orient="index").encode(),
+} | {
+    f"to_json, {orient}": lambda f, orient=orient: f.to_json(orient=orient, indent=1).encode()
+    for orient in ("columns", "index", "split", "table")
 }
 
 

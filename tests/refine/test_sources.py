@@ -52,6 +52,24 @@ def test_an_optuna_study_and_its_export(tmp_path):
     assert exported.counts == suggestion.counts
 
 
+@pytest.mark.filterwarnings("ignore:The default formatting of datetime")
+@pytest.mark.parametrize("save", ["to_csv", "to_excel", "to_json"])
+@pytest.mark.parametrize("objectives", [1, 2])
+@pytest.mark.parametrize("names", ["a", "ab"])
+def test_optuna_with_two_levels_of_names(tmp_path, save, objectives, names):
+    def bowl(trial):
+        return [sum(trial.suggest_float(name, -1, 1) ** 2 for name in names)] * objectives
+
+    sampler = optuna.samplers.RandomSampler(0)
+    study = optuna.create_study(directions=["minimize"] * objectives, sampler=sampler)
+    study.optimize(bowl, n_trials=12)
+    getattr(study.trials_dataframe(multi_index=True), save)(tmp_path / "study.xlsx")
+    options = {"minimize": "value" if objectives == 1 else "values_1", "alpha": 3}
+    suggestion = refine(tmp_path / "study.xlsx", **options)
+    assert suggestion.x == pytest.approx(refine(study, **options).x)
+    assert sum(suggestion.counts.values()) == 12
+
+
 def test_an_adaptive_sampler_warns_with_or_without_its_name():
     study = study_with(optuna.samplers.TPESampler(seed=0), 80)
     with pytest.warns(UserWarning, match="adaptive sampler .the study's sampler is TPESampler"):
