@@ -1,6 +1,7 @@
 """The entry point of the `liso` command."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -16,6 +17,8 @@ _COMMANDS = (paper, refine, rl)
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one subcommand. Bad input ends in one line on standard error, and exit code 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the code page
     parser = argparse.ArgumentParser(prog="liso", description=liso_jax.__doc__)
     parser.add_argument("--version", action="version", version=f"liso {liso_jax.__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -26,8 +29,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         _use_compilation_cache()
     try:
         options.run(options)
+        print(end="", flush=True)  # so that a failed write is reported here, and not at exit
+    except BrokenPipeError:  # the reader has seen enough, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (ValueError, OSError, ImportError) as error:
-        print(f"liso: error: {error}", file=sys.stderr)
+        print("liso: error:", *str(error).splitlines(), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

@@ -11,6 +11,7 @@ from typing import Any
 from tqdm import tqdm
 
 from liso_jax._cli import paper_figure
+from liso_jax._cli.figures import save_figure
 from liso_jax._extras import require
 from liso_jax._problem.checks import whole_number
 from liso_jax.experiments import Curves
@@ -49,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
     _write_csv(table, results)
     figures = [options.out / f"paper_d{dim}.png" for dim in dims]
     for path, (dim, curves) in zip(figures, results.items(), strict=True):
-        paper_figure.draw(dim, curves).savefig(path)
+        save_figure(paper_figure.draw(dim, curves), path)
     _print_table(results, budget, runs)
     print("\nWrote", *figures, table)
 

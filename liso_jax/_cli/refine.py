@@ -9,6 +9,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from liso_jax._cli.figures import save_figure
 from liso_jax._extras import require
 
 _NAME_LISTS = {
@@ -64,10 +65,9 @@ def run(options: argparse.Namespace) -> None:
         for warning in suggestion.warnings:
             print(f"liso: warning: {warning}", file=sys.stderr)
     else:
-        encoding = sys.stdout.encoding or "utf-8"
-        print(str(suggestion).encode(encoding, "backslashreplace").decode(encoding))
+        print(suggestion)
     if options.plot is not None:
-        suggestion.plot().savefig(options.plot)
+        save_figure(suggestion.plot(), options.plot)
 
 
 def _check_plot(plot: Path, source: Path) -> None:

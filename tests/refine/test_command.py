@@ -1,6 +1,9 @@
 """`liso refine`, and the figure."""
 
+import io
 import json
+import os
+import sys
 
 import pytest
 
@@ -73,3 +76,31 @@ def test_a_missing_file_is_one_line(tmp_path, capsys):
     assert run(tmp_path / "absent.csv") == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert "absent.csv" in line
+
+
+def test_a_name_outside_the_code_page_is_escaped(path, monkeypatch):
+    path.write_text("режим,val_loss\n" + "да,1\nno,2\n" * 5, encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert run(path) == 0
+    assert "режим" in sys.stdout.buffer.getvalue().decode("unicode_escape")
+
+
+def test_a_closed_pipe_ends_the_command_quietly(path, capsys, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as stream, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", stream)
+        assert run(path) == 141
+    assert capsys.readouterr().err == ""
+
+
+def test_a_figure_that_needs_a_missing_tex_is_one_line(path, tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    (tmp_path / "t.pgf").write_text("the last figure")
+    assert run(path, "--plot", tmp_path / "t.pgf") == 2
+    out, err = capsys.readouterr()
+    (line,) = err.splitlines()
+    assert "t.pgf could not be drawn" in line
+    assert "latex" in line
+    assert "suggested" in out
+    assert (tmp_path / "t.pgf").read_text() == "the last figure"
