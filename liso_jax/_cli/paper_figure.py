@@ -37,10 +37,8 @@ def _draw_panel(axes: Any, dim: int, lines: dict[str, Curves]) -> None:
     for method, curves in lines.items():
         label, colour = _STYLES[method]
         axes.loglog(curves.num_evals, curves.mean, color=colour, label=label)
-    floor = min(curves.mean.min() for curves in lines.values()) / 3
-    for method, curves in lines.items():
-        band = (curves.lower.clip(floor), curves.upper)
-        axes.fill_between(curves.num_evals, *band, color=_STYLES[method][1], alpha=0.2, lw=0)
+        band = curves.lower, curves.upper
+        axes.fill_between(curves.num_evals, *band, color=colour, alpha=0.2, lw=0)
     guides = ((-4 / (dim + 2), "--", "$n^{-4/(d+2)}$"), (-2 / dim, ":", "$n^{-2/d}$"))
     for curves, (slope, dashes, label) in zip(lines.values(), guides, strict=False):
         guide = curves.mean[-1] * (curves.num_evals / curves.num_evals[-1]) ** slope

@@ -32,7 +32,8 @@ class Curves:
         num_evals: The samples drawn at each checkpoint, log-spaced up to the budget.
         errors: One row per seed, one column per checkpoint.
         mean: The mean squared error.
-        lower: The lower end of the mean's 95% interval, by the normal approximation.
+        lower: The lower end of the mean's 95% interval. The interval is normal in the mean's
+            logarithm, so it stays positive when a few runs make most of the error.
         upper: Its upper end.
         median: The median squared error, which one stray run cannot move.
     """
@@ -84,9 +85,14 @@ def error_curves(
     )
     errors = np.asarray(_errors(arguments, mesh), float)
     counts = np.minimum(_checkpoints(method, task) * method._size(task), budget)
+    return Curves(counts, errors, errors.mean(0), *_interval(errors), np.median(errors, 0))
+
+
+def _interval(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By the delta method, the standard error of log(mean) is the mean's relative one."""
     mean, margin = errors.mean(0), _Z95 * errors.std(0, ddof=1) / np.sqrt(len(errors))
-    lower = np.maximum(mean - margin, 0)
-    return Curves(counts, errors, mean, lower, mean + margin, np.median(errors, 0))
+    factor = np.exp(margin / np.where(mean > 0, mean, 1))
+    return mean / factor, mean * factor
 
 
 def _checkpoints(method: Method, task: Task) -> np.ndarray:

@@ -17,6 +17,7 @@ from scipy import stats
 import liso_jax as liso
 from liso_jax._cli.main import main
 from liso_jax.experiments import Problem, error_curves
+from liso_jax.experiments._curves import _interval
 from liso_jax.experiments._paper import (
     ADAPTIVE,
     DIMS,
@@ -65,8 +66,20 @@ def test_error_curves_of_a_pytree_problem_against_a_closed_form():
     curves = error_curves(method, problem, key=KEY, budget=45, num_seeds=2000)
     assert curves.num_evals.tolist() == [10, 20, 30, 40, 45]
     np.testing.assert_allclose(curves.mean, 1 / 12 / curves.num_evals, rtol=0.12)
-    interval = stats.norm.interval(0.95, curves.mean, stats.sem(curves.errors))
-    np.testing.assert_allclose((curves.lower, curves.upper), interval)
+    interval = stats.norm.interval(
+        0.95, np.log(curves.mean), stats.sem(curves.errors) / curves.mean
+    )
+    np.testing.assert_allclose((curves.lower, curves.upper), np.exp(interval))
+
+
+def test_the_interval_covers_the_true_mean():
+    lower, upper = _interval(np.random.default_rng(0).chisquare(2, (100, 4000)))
+    assert np.mean((lower < 2) & (upper > 2)) == pytest.approx(0.95, abs=0.015)
+
+
+def test_the_interval_stays_positive_when_one_run_makes_all_the_error():
+    lower, upper = _interval(np.array([[100.0, 0.0]] + [[0.0, 0.0]] * 99))
+    np.testing.assert_allclose((lower, upper), [[np.exp(-1.96), 0], [np.exp(1.96), 0]], rtol=1e-4)
 
 
 def test_liso_paper_writes_a_figure_and_a_table(tmp_path, capsys):
