@@ -44,7 +44,7 @@ def average(points: np.ndarray, losses: np.ndarray, alpha: float) -> Rung:
 def ladder(points: np.ndarray, losses: np.ndarray, size: float) -> list[Rung]:
     """Averages from cold to warm: from the best trial alone to about `size` effective trials."""
     gaps = np.sort(losses - losses.min())
-    gaps = gaps[gaps > 1e-12 * abs(losses.min())]  # means over folds tie only up to rounding
+    gaps = gaps[gaps > 1e-12 * abs(losses.min()) + 1e-150]  # means over folds tie up to rounding
     if not len(gaps):
         return [average(points, losses, 0.0)]
     # Placing the rungs by rank keeps diverged trials from having a say.

@@ -25,7 +25,7 @@ def parameters(table: Table, metric: str, losses: np.ndarray, skip: set) -> list
     reasons |= {n: _by_name(sample[n]) or why for n, why in reasons.items() if why != _CONSTANT}
     reasons |= dict.fromkeys(set(_wandb_summary(list(sample.columns), metric)) & {*names}, _RESULTS)
     _find_results(table, sample, metric, losses, reasons)
-    marked = {n: _by_cells(sample[n], losses, True) for n in names if _names.MARK.match(n)}
+    marked = {n: _by_cells(sample[n], losses, marked=True) for n in names if _names.MARK.match(n)}
     searched = any(map(_vocabulary.SEARCH_COLUMN.fullmatch, sample.columns))
     if searched or all((reasons | marked).values()):
         # A search space holds nothing but parameters, even where it allows one value only.
@@ -64,8 +64,9 @@ def _by_cells(cells: pd.Series, losses: np.ndarray, marked: bool = False) -> str
     name, (codes, distinct) = _names.without_prefix(str(cells.name)), _numbers.distinct(cells)
     if marked and _vocabulary.INTERNAL.fullmatch(name):
         return "bookkeeping"
-    blanks = codes[np.isfinite(losses)] < 0  # many are a choice; a few are runs that logged nothing
-    if len(distinct) + (blanks.sum() > max(1, len(blanks) / 10)) < 2:
+    # Many blanks or Nones are a choice. A few are runs that logged nothing.
+    blanks = ((codes < 0) | cells.isna().to_numpy())[np.isfinite(losses)]
+    if sum(cell is not None for cell in distinct) + (blanks.sum() > max(1, len(blanks) / 10)) < 2:
         return _CONSTANT if distinct else "empty"
     texts = [cell for cell in distinct if isinstance(cell, str) and not _numbers.is_number(cell)]
     # In a short table each choice may be tried just once, but choices are not numbered.
@@ -87,8 +88,10 @@ def _find_results(
     for place, name in ((i, n) for i, n in enumerate(names) if not reasons.get(n, "skipped")):
         words, logged = _names.words(name), _vocabulary.LOGGED.fullmatch(name)
         numbers = _numbers.split(sample[name], table.decimal)[0]
+        numbers = np.where(np.abs(numbers) < _numbers.HUGE, numbers, np.nan)
         later = [i for i in outcomes if i > kept[-1]] if kept and ordered else []
         behind = goal in later and goal < place
+        # A sure sign of a result outweighs all but a grid. A hint needs measured values too.
         sure = logged or (behind and len(later) > 1) or _is_full_grid(sample, kept)
         hint = any(i < place for i in later) or _vocabulary.MEASURE.search(words)
         is_result = {"tracking": True, "measured": sure or hint, "range": sure}
@@ -107,7 +110,7 @@ def _look(numbers: np.ndarray, losses: np.ndarray) -> str:
     levels, both = np.unique(numbers[np.isfinite(numbers)]), np.isfinite(numbers + losses)
     if len(levels) < 3:
         return "grid"
-    scales = [levels, np.log(levels)] if levels[0] > 0 else [levels]
+    scales = [levels, np.log(levels)] if 0 < levels[0] < levels[-1] / 1.01 else [levels]
     uneven = min(map(unevenness, scales))
     if len(levels) <= min(np.isfinite(numbers).sum() / 2, 10):
         typed = all(float(f"{level:.3g}") == level or level % 16 == 0 for level in levels)
@@ -117,7 +120,7 @@ def _look(numbers: np.ndarray, losses: np.ndarray) -> str:
         tracks = varied and abs(stats.spearmanr(numbers[both], losses[both]).statistic) > 0.9
         return "tracking" if tracks else "measured"
     # A uniform law is likelier than a normal one while its width is under sqrt(2 pi e) deviations.
-    width = min(np.ptp(scale) / scale.std() for scale in scales) * (1 + 2 / len(levels))
+    width = min(1 / np.std(scale / np.ptp(scale)) for scale in scales) * (1 + 2 / len(levels))
     return "measured" if width > math.sqrt(math.tau * math.e) else "range"
 
 

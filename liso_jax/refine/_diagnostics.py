@@ -81,9 +81,9 @@ def _time_order(table: Table) -> np.ndarray | None:
     for name in filter(lambda name: _ORDER_NAME.fullmatch(_names.fold(name)), table.frame.columns):
         cells = table.frame[name]
         if _numbers.is_number(cells.iloc[0]):
-            times = pd.to_numeric(cells, errors="coerce")
+            times = pd.Series(_numbers.split(cells, table.decimal or ".")[0])
         else:
-            times = pd.to_datetime(cells, errors="coerce", format="ISO8601", utc=True)
+            times = pd.to_datetime(cells.astype(str), errors="coerce", format="ISO8601", utc=True)
         if times.notna().mean() > 0.9:
             return times.reset_index(drop=True).sort_values(kind="stable").index.to_numpy()
     return None

@@ -27,10 +27,10 @@ def draw(
     used = [p for p in parameters if p.name in x]
     parameters = ([p for p in used if p.varies or np.ptp(p.codes)] or used)[:_MOST_PANELS]
     columns = min(len(parameters), 4 if len(parameters) > 6 or len(parameters) == 4 else 3)
-    rows = math.ceil(len(parameters) / columns)
-    size = max(3.2 * columns + 0.5, 6.5), 2.8 * rows + 0.9
+    lines = math.ceil(len(parameters) / columns)
+    size = max(3.2 * columns + 0.5, 6.5), 2.8 * lines + 0.9
     figure = require("matplotlib.figure", "refine").Figure(size, dpi=110, layout="constrained")
-    panels = figure.subplots(rows, columns, sharey=True, squeeze=False)
+    panels = figure.subplots(lines, columns, sharey=True, squeeze=False)
     trials, finished = _visible(losses, weights), np.isfinite(losses).sum()
     for panel, parameter in zip(panels.flat, parameters, strict=False):
         rows, places = _axis(panel, parameter, x[parameter.name], weights.argmax(), trials)
@@ -64,7 +64,7 @@ def _visible(losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _axis(
     panel: Any, parameter: Parameter, value: Any, heaviest: Any, trials: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Marks the suggested value. Returns the trials that have a place on the axis, and those."""
+    """Marks the suggested value. Returns the trials that the axis can show, and their places."""
     numeric = parameter.codes[heaviest] == NUMBER
     panel.set_xscale("log" if numeric and parameter.log else "linear")
     panel.axvline(value if numeric else 0, color=_RED, label="suggestion")

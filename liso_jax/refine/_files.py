@@ -28,7 +28,7 @@ def read(path: Path, encoding: str | None, decimal: str | None, sheet: str | Non
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}.")
     _check_size(path.stat().st_size)
     with path.open("rb") as file:
-        data = file.read(MAX_BYTES + 1)  # a pipe has no size to ask for
+        data = file.read(-1 if path.is_file() else MAX_BYTES + 1)  # a pipe has no size to ask for
     _check_size(len(data))
     if data.startswith(_OLD_EXCEL):
         raise ValueError("The file is an xls or a locked workbook. Save it as plain xlsx or CSV.")
@@ -58,7 +58,10 @@ def _text(data: bytes, encoding: str | None, decimal: str | None) -> Table:
 
 def _check_size(size: int) -> None:
     if size > MAX_BYTES:
-        raise ValueError(f"The file holds {size:,} bytes, and the limit is {MAX_BYTES:,}. Trim it.")
+        raise ValueError(
+            f"The file holds {size:,} bytes, and the limit is {MAX_BYTES:,}. "
+            "Keep the best trials and the needed columns only."
+        )
 
 
 def _json(text: str) -> pd.DataFrame:
@@ -153,7 +156,10 @@ def _layout(lines: list[str]) -> tuple[str, list[list[str]], int]:
             fits = sum(2 <= len(row) <= len(rows[place]) + 1 for row in rows[place:])
             layouts.append((fits, delimiter, rows, place))
     if not layouts:
-        raise ValueError("There is no header: no row has names with , ; | or tabs between them.")
+        raise ValueError(
+            "There is no header: no row names two or more columns, with commas, semicolons, "
+            "tabs or bars between them."
+        )
     return max(layouts, key=lambda layout: layout[0])[1:]
 
 

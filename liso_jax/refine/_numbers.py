@@ -17,6 +17,7 @@ _WITH_GROUPS = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '\u2019]\d{{3}})+([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
+HUGE = 1e150  # its square is near the largest float, so it can only stand for "no limit"
 _DASHES = str.maketrans("\u2212\u2013", "--")
 
 
@@ -105,7 +106,8 @@ def _plain(cell: Any) -> Any:
 
 def _number(cell: Any, mark: str | None, column: pd.Series, groups: bool) -> float | None:
     if not isinstance(cell, str):
-        return float(cell) if is_number(cell) else None
+        # A whole number beyond the floats overflows, but its text is read as infinity.
+        return float(str(cell) if isinstance(cell, int) else cell) if is_number(cell) else None
     if mark is None and _GROUPED.fullmatch(cell):
         raise ValueError(
             f"{cell!r} in column {column.name!r} may have a decimal mark or a thousands separator. "

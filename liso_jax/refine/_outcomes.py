@@ -28,13 +28,14 @@ def read(table: Table, metric: str, skip: list[str]) -> tuple[np.ndarray, np.nda
     endings = np.full(len(frame), "finished", object)
     if status is not None:
         table.leave_out([status], "the trials' status")
-        codes, cells = _numbers.distinct(frame[status])
+        codes, cells = _numbers.distinct(frame[status].where(frame[status].notna(), np.nan))
         known = [_ending(cell) for cell in cells]
         unknown = "failed" if "finished" in known else "finished"
         endings = np.array([ending or unknown for ending in known] + ["finished"], object)[codes]
     if {"iter", "n_resources"} <= set(frame.columns):
         # Successive halving scores each round on more data, so only one round can be compared.
-        endings[(frame["iter"] < frame["iter"].max()).to_numpy()] = "pruned"
+        rounds = np.nan_to_num(_numbers.split(frame["iter"], table.decimal)[0])
+        endings[rounds < rounds.max()] = "pruned"
         table.adaptive = "the search is successive halving"
     finished = endings == "finished"
     numerals = [place for place, text in enumerate(texts) if _NUMERAL.match(str(text))]

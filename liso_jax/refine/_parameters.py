@@ -78,10 +78,10 @@ def read(table: Table, column: str, name: str, forced: set[str]) -> Parameter:
     numbers, places, choices = _numbers.split(cells, table.decimal)
     if not np.isnan(numbers).all():  # as in max_depth
         choices = [None if isinstance(c, str) and c in ("None", "null") else c for c in choices]
-    for endless in (np.inf, -np.inf):
+    for endless in np.unique(numbers[np.abs(numbers) >= _numbers.HUGE]).tolist():
         places = np.where(numbers == endless, len(choices), places)
         choices = [*choices, endless]
-    numbers = np.where(np.isfinite(numbers), numbers, np.nan)
+    numbers = np.where(places < 0, numbers, np.nan)
     codes = np.where(places >= 0, places, np.where(np.isnan(numbers), UNUSED, NUMBER))
     levels = np.unique(numbers[codes == NUMBER])
     whole = "integer" in traits or ("real" not in traits and bool(np.all(levels % 1 == 0)))

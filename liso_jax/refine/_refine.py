@@ -79,15 +79,15 @@ def refine(
     table = _load(trials, encoding, decimal, sheet)
     columns = list(table.frame.columns)
     metric, maximizing = _goal(table, minimize, maximize)
-    ignored, chosen = (_find_all(names, columns, "column") for names in (ignore, params))
-    if metric in chosen:
+    ignored, named = (_find_all(names, columns, "column") for names in (ignore, params))
+    if metric in named:
         raise ValueError(f"{metric!r} cannot be both the metric and a parameter.")
-    values, endings, status = _outcomes.read(table, metric, ignored + chosen)
+    values, endings, status = _outcomes.read(table, metric, ignored + named)
     losses = np.where(endings == "finished", -values if maximizing else values, np.inf)
-    unwanted = [name for name in columns if name not in (*chosen, metric, status)]
-    table.leave_out(unwanted if chosen else ignored, "asked")
-    chosen = chosen or _columns.parameters(table, metric, losses, {*ignored, status})
-    if len(chosen) == 1 and not _names.NESTED.match(chosen[0]):
+    unwanted = [name for name in columns if name not in (*named, metric, status)]
+    table.leave_out(unwanted if named else ignored, "asked")
+    chosen = named or _columns.parameters(table, metric, losses, {*ignored, status})
+    if len(chosen) == 1 and not named and not _names.NESTED.match(chosen[0]):
         # Nothing can leave a lone parameter unused, so a blank is how None was saved.
         fill_none(table.frame, chosen[0], np.isfinite(losses))
     forced = dict(zip(_TRAITS, (log, linear, integer, real, categorical), strict=True))
@@ -107,15 +107,19 @@ def refine(
         warnings.warn(message, stacklevel=2)
     best = int(losses.argmin())
     return Suggestion(
-        **vars(result) | {"warnings": tuple(result.warnings)},
+        x=result.x,
         best_x={p.name: p.at(best) for p in parameters if p.codes[best] != UNUSED},
         best_value=float(values[best]),
         metric=metric,
         maximize=maximizing,
         kinds={p.name: p.kind for p in parameters},
+        spread=result.spread,
         ess=float(1 / (result.weights**2).sum()),
+        weights=result.weights,
+        corrected=result.corrected,
         counts={ending: int((endings == ending).sum()) for ending in _outcomes.ENDINGS},
         notes=tuple(table.notes),
+        warnings=tuple(result.warnings),
         _parameters=parameters,
         _losses=losses,
     )

@@ -52,7 +52,9 @@ class Table:
 def check_shape(rows: int, columns: int = 1, filled: int = MAX_ROWS) -> None:
     """Refuses a table that is too long, or one whose blanks alone would fill the memory."""
     if rows > MAX_ROWS:
-        raise ValueError(f"There are {rows:,} rows, and the limit is {MAX_ROWS:,}. Keep the best.")
+        raise ValueError(
+            f"There are {rows:,} rows, and the limit is {MAX_ROWS:,}. Keep the best trials only."
+        )
     if rows * columns > MAX_ROWS + 20 * filled:
         raise ValueError(f"The {rows:,} rows and {columns:,} columns are nearly all blank.")
 

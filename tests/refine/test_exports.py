@@ -180,6 +180,12 @@ def test_objects_in_a_column_of_dicts_are_choices(tmp_path, written, read):
     assert suggest(tmp_path / "cv.csv").x == {"step": read}
 
 
+def test_a_stray_null_is_neither_a_choice_nor_a_failure():
+    trials = [{"a": a, "data": "iris", "state": "done", "val_loss": a} for a in (1, 2, 4, 8)]
+    suggestion = suggest([trials[0] | {"data": None, "state": None}, *trials[1:]])
+    assert (suggestion.x, suggestion.counts["finished"]) == ({"a": 1}, 4)
+
+
 def test_a_logged_nan_is_a_blank():
     summaries = ["{'val_loss': nan}", "{'val_loss': 1}", "{'val_loss': 2}"]
     configs = ["{'a': 'x', 'b': 1}", "{'a': 'y', 'b': nan}", "{'a': 'z', 'b': 2}"]
