@@ -91,7 +91,8 @@ def _average_numbers(
     points = np.column_stack([p.scaled(rows) for p in free])
     lower, extent = points.min(0), np.ptp(points, axis=0)
     points = (points - lower) / extent
-    failures = (np.column_stack([p.scaled(failed) for p in free]) - lower) / extent
+    offsets = np.column_stack([p.scaled(failed) for p in free]) - lower
+    failures = offsets.clip(-1e6 * extent, 1e6 * extent) / extent  # far away, yet no overflow
     good = _averaging.usual_size(*points.shape)
     axes = []
     for _ in range(_MOST_CUTS):

@@ -104,6 +104,7 @@ def test_damaged_files(path, content, edits):
 )
 @example([{"a": 1, "loss": 10**400}, {"a": 1e308, "loss": 5e-324}, {"a": -1e308, "loss": 0}])
 @example([{"a": a, "loss": a, "number": 10**400, "iter": [], "n_resources": 1} for a in (1, 3)])
+@example([{"a": 0, "loss": 0}, {"a": 5e-324, "loss": 0}, {"a": -1, "loss": 1e38}])
 def test_any_json(path, value):
     read_or_refuse(path, json.dumps(value).encode())
 
@@ -112,7 +113,7 @@ def stray_cells():
     book = openpyxl.Workbook()
     for row in [["a", "loss"], [1, 2], [2, 3], [4, 5]]:
         book.active.append(row)
-    book.active["XFD2"] = book.active["XFD2000"] = 1
+    book.active["XFD2000"] = 1
     book.save(stream := io.BytesIO())
     return stream.getvalue()
 
