@@ -65,7 +65,7 @@ class Evaluator:
                     "max_in_flight needs an executor, such as "
                     f"executor=ThreadPoolExecutor({max_in_flight})."
                 )
-        self.max_in_flight = max_in_flight
+        self.max_in_flight, self.is_parallel = max_in_flight, executor is not None
         self._fun, self._args, self._executor = fun, args, executor
         self._catch, self._wait = catch, wait
 

@@ -22,7 +22,7 @@ class Record(NamedTuple):
     x: np.ndarray
     value: float
     raised: bool
-    draws: int = 0  # the batches drawn by the time it ended, if they overlapped
+    taken: int = 0  # with an executor, the points taken from the method by the time it ended
 
 
 class Journal:
@@ -81,7 +81,7 @@ class Journal:
     def _append(self, place: dict[str, int], record: Record) -> None:
         if self._file:
             fields = {"x": to_numbers(record.x), "value": to_numbers(record.value)[0]}
-            optional = {"raised": record.raised, "draws": record.draws}
+            optional = {"raised": record.raised, "taken": record.taken}
             fields |= {name: value for name, value in optional.items() if value}
             self._file.append(self._preface | place | fields)
             self._preface = {}
@@ -136,7 +136,7 @@ def _record(entry: dict[str, Any], task: Task) -> Record:
     value = entry["value"]
     if type(value) not in (int, float) and value not in ("nan", "inf", "-inf"):
         raise ValueError("value is not a number")
-    return Record(x, float(value), entry.get("raised") is True, _count(entry.get("draws", 0)))
+    return Record(x, float(value), entry.get("raised") is True, _count(entry.get("taken", 0)))
 
 
 def _count(number: Any) -> int:

@@ -1,6 +1,6 @@
-"""One method state at work: its points go out one by one, and its batches are told when whole.
+"""One method state at work: its points go out one by one, and come back in groups.
 
-What it draws depends only on the order of the calls to `draw` and `finish`, so a journal that
+What it draws depends only on the order of the calls to `take` and `finish`, so a journal that
 keeps this order can replay it.
 """
 
@@ -8,13 +8,13 @@ import collections
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from liso_jax.host._domain import Grid
 from liso_jax.host._outage import OutageWatch
-from liso_jax.host._stepper import Batch, Stepper
+from liso_jax.host._stepper import Batch, Stepper, gather
 
 
 @dataclasses.dataclass(slots=True)
@@ -23,33 +23,35 @@ class Sample:
 
     index: int
     point: np.ndarray
-    value: float | None = None  # as minimized; None until the call ends
+    value: float = math.nan  # as minimized
     raised: bool = False
     is_probe: bool = False  # a point that once worked, evaluated again to detect an outage
-    awaited_by: list["_OpenBatch"] = dataclasses.field(default_factory=list)
 
 
-@dataclasses.dataclass(slots=True)
-class _OpenBatch:
+class _Drawn(NamedTuple):
+    slot: int
+    step: int
     batch: Batch
-    first_new: int  # samples below this index were drawn for earlier batches
-    samples: list[Sample] = dataclasses.field(default_factory=list)
-    missing: int = 0
+    sample: Sample
+    is_repeat: bool
 
 
 @dataclasses.dataclass
 class Leg:
-    """Draws batches as points are asked for, and tells each once its last value is in.
+    """Draws batches as points are asked for, and tells the method a batch's worth at a time.
+
+    If the method allows, those are the first points to end, from whichever batches, so that a slow
+    one holds no others back. Otherwise each batch is told once its last value is in.
 
     Attributes:
         budget: The most samples.
-        most_points: The most points to draw, repeats included.
+        most_points: The most points to take, repeats included.
         overlap: Draw a new batch while others still wait for values.
         cells: On a grid, the sample of each cell so far.
-        on_told: Called with each batch's points and values. Nothing is drawn while it says true.
-        draws: The batches and probes so far.
+        on_told: Called with each group's points and values. Nothing is taken while it says true.
+        taken: The points so far, repeats included.
         issued: The samples so far, ended or not.
-        told: The samples in the batches that the method was told.
+        told: The samples that the method was told, and the probes.
         waiting: The samples that have not ended, by index.
     """
 
@@ -64,50 +66,51 @@ class Leg:
     is_stopped: bool = False
 
     def __post_init__(self) -> None:
-        self.draws = self.issued = self.told = self._steps = self._points = 0
+        self.taken = self.issued = self.told = self._steps = 0
         self.waiting: dict[int, Sample] = {}
         self._unsent: collections.deque[Sample] = collections.deque()
+        self._untaken: collections.deque[tuple[int, Batch]] = collections.deque()
+        self._awaiting: dict[int, list[_Drawn]] = collections.defaultdict(list)  # by sample
+        self._groups: dict[int, list[_Drawn]] = collections.defaultdict(list)
         self._next: Batch | None = None
-        self._is_probing = False
+        self._is_probing, self._repeats_waiting = False, 0
 
     @property
     def has_room(self) -> bool:
         is_exhausted = self.grid is not None and len(self.cells) == self.grid.size
-        return self.issued < self.budget and self._points < self.most_points and not is_exhausted
+        return self.issued < self.budget and self.taken < self.most_points and not is_exhausted
 
     def next_sample(self) -> Sample | None:
         """The next point to evaluate; None if there is none until another one ends."""
-        is_stalled = False
         while True:
             while self._unsent:
-                if (sample := self._unsent.popleft()).value is None:
+                if (sample := self._unsent.popleft()).index in self.waiting:
                     return sample
-            must_wait = self._is_probing or is_stalled or (self.waiting and not self.overlap)
-            if must_wait or self.is_stopped or not self.has_room:
+            ends_batch = self.waiting and not (self._untaken or self.overlap)
+            is_stuck = self._is_probing or self._repeats_waiting >= self.stepper.size
+            if ends_batch or is_stuck or self.is_stopped or not self.has_room:
                 return None
-            is_stalled = self.draw()
+            self.take()
 
-    def draw(self) -> bool:
-        """Opens a batch, or a probe if an outage is suspected. Says if it waits for a value."""
-        self.draws += 1
+    def take(self) -> None:
+        """Takes the method's next point, or a probe if an outage is suspected."""
+        self.taken += 1
         if self.outage.is_suspicious:
             self._issue(self.outage.sound_point).is_probe = self._is_probing = True
-            return True
-        batch, self._next = self._next or self.stepper.ask(self._steps), None
-        self._steps += 1
-        entry = _OpenBatch(batch, self.issued)
-        for point in batch.points:
-            if not self.has_room:
-                break
-            self._points += 1
-            sample = self._issue(point) if self.grid is None else self._sample_at(self.grid, point)
-            entry.samples.append(sample)
-            if sample.value is None:
-                sample.awaited_by.append(entry)
-                entry.missing += 1
-        if not entry.missing:
-            self._tell(entry)
-        return entry.missing > 0
+            return
+        if not self._untaken:
+            batch, self._next = self._next or self.stepper.ask(self._steps), None
+            self._steps += 1
+            self._untaken.extend((slot, batch) for slot in range(self.stepper.size))
+        slot, batch = self._untaken.popleft()
+        point, issued = batch.points[slot], self.issued
+        sample = self._issue(point) if self.grid is None else self._sample_at(self.grid, point)
+        drawn = _Drawn(slot, self._steps, batch, sample, is_repeat=self.issued == issued)
+        if sample.index in self.waiting:
+            self._awaiting[sample.index].append(drawn)
+            self._repeats_waiting += drawn.is_repeat
+        else:
+            self._collect(drawn)
 
     def finish(self, index: int, value: float, raised: bool) -> None:
         sample = self.waiting.pop(index)
@@ -116,11 +119,14 @@ class Leg:
             self._is_probing = False
             self.told += 1
             self.outage.see(sample.point, raised)
-        entries, sample.awaited_by = sample.awaited_by, []
-        for entry in entries:
-            entry.missing -= 1
-            if not entry.missing:
-                self._tell(entry)
+        for drawn in self._awaiting.pop(index, ()):
+            self._repeats_waiting -= drawn.is_repeat
+            self._collect(drawn)
+
+    def tell_the_rest(self) -> None:
+        """Tells the groups that the end of the run has left short."""
+        for key in list(self._groups):
+            self._tell(self._groups.pop(key))
 
     def _sample_at(self, grid: Grid, point: np.ndarray) -> Sample:
         if (cell := grid.cell_of(point)) not in self.cells:
@@ -133,15 +139,23 @@ class Leg:
         self.issued += 1
         return sample
 
-    def _tell(self, entry: _OpenBatch) -> None:
-        # In the order drawn, so that an executor's timing changes nothing.
-        new = {each.index: each for each in entry.samples if each.index >= entry.first_new}
-        for sample in new.values():
-            self.outage.see(sample.point, sample.raised)
-        self.told += len(new)
-        count, size = len(entry.samples), self.stepper.size
-        values = np.full(size, math.nan)
-        values[:count] = [sample.value for sample in entry.samples]
-        evaluated = np.arange(size) < count
-        self._next = self.stepper.tell_and_ask(entry.batch, values, evaluated, self._steps)
-        self.is_stopped = self.on_told(entry.batch.points[:count], values[:count])
+    def _collect(self, drawn: _Drawn) -> None:
+        key = 0 if self.stepper.can_mix else drawn.step
+        self._groups[key].append(drawn)
+        if len(self._groups[key]) == self.stepper.size:
+            self._tell(self._groups.pop(key))
+            if self.stepper.can_mix:
+                self._untaken.clear()  # points from the new state are better
+
+    def _tell(self, group: list[_Drawn]) -> None:
+        group.sort(key=lambda drawn: (drawn.slot, drawn.step))  # whatever the executor's timing
+        for drawn in group:
+            if not drawn.is_repeat:
+                self.told += 1
+                self.outage.see(drawn.sample.point, drawn.sample.raised)
+        batch = gather([(drawn.batch, drawn.slot) for drawn in group])
+        count, values = len(group), np.full(self.stepper.size, math.nan)
+        values[:count] = [drawn.sample.value for drawn in group]
+        evaluated = np.arange(len(values)) < count
+        self._next = self.stepper.tell_and_ask(batch, values, evaluated, self._steps)
+        self.is_stopped = self.on_told(batch.points[:count], values[:count])

@@ -70,6 +70,7 @@ class Run:
             self.journal.legs.append({})
             self._open_last_leg()
         self.evaluate(self._next_job, self._report)
+        self._leg.tell_the_rest()
         self._observe(math.inf)
         return self._result(self._closing())
 
@@ -113,8 +114,8 @@ class Run:
         """False if the method does not draw the points that the journal holds."""
         leg = self._leg
         for index, record in self.journal.legs[-1].items():
-            while (leg.draws < record.draws or leg.issued <= index) and leg.has_room:
-                leg.draw()
+            while (leg.taken < record.taken or leg.issued <= index) and leg.has_room:
+                leg.take()
             if index not in leg.waiting or not np.array_equal(record.x, leg.waiting[index].point):
                 return False
             self._tick(record)
@@ -128,7 +129,9 @@ class Run:
     def _report(self, index: int, value: float, error: BaseException | None) -> None:
         leg = self._leg
         sample = leg.waiting[index]
-        record = Record(sample.point, value, error is not None, leg.draws * leg.overlap)
+        record = Record(
+            sample.point, value, error is not None, leg.taken * self.evaluate.is_parallel
+        )
         self.journal.add_sample(index, record)
         self._tick(record)
         leg.finish(index, self.sign * value, record.raised)
@@ -158,7 +161,7 @@ class Run:
         if best and is_unbettered and not self.domain.task.stochastic:
             answer = best.x
         known = leg.grid and leg.cells.get(leg.grid.cell_of(answer))
-        if count not in closings and known and known.value is not None:
+        if count not in closings and known:
             return Record(answer, self.sign * known.value, known.raised)
 
         def report(index: int, value: float, error: BaseException | None) -> None:

@@ -13,10 +13,13 @@ from liso_jax._driver import outcome
 from liso_jax._driver.compiling import quick_jit
 from liso_jax._driver.result import Result
 from liso_jax._methods.base import Method, absorb, answer, start
+from liso_jax._methods.covariance_liso import CovarianceLiso
 from liso_jax._methods.state import Draw, State
 from liso_jax._problem.task import MAX_BUDGET, Task
 from liso_jax._pytrees.structs import PyTree, replace
 from liso_jax.host._packing import Packed, pack
+
+_LEAST_PAIRED = 128  # from this size on, the default method's batch is made of mirrored pairs
 
 
 class Batch(NamedTuple):
@@ -31,6 +34,7 @@ class Stepper:
 
     Attributes:
         size: The points in a batch.
+        can_mix: Whether points of several batches may be told as one.
         answer: The current estimate, flat.
         best_point: The best point so far.
         best_value: Its value.
@@ -44,6 +48,7 @@ class Stepper:
         # The budget is static: where it has no effect, a stand-in lets all share one program.
         task = replace(task, budget=budget if reads_budget(method) else MAX_BUDGET)
         self.size = method._size(task)
+        self.can_mix = _can_mix(method, task, self.size)
         self.answer = self.best_point = np.asarray(task.x0)
         self.best_value, self.converged = best_value, False
         with jax.enable_x64(True):
@@ -89,6 +94,30 @@ class Stepper:
         rows = reply[2:].reshape(self.size + 2, -1)
         self.answer, self.best_point = rows[:2]
         return Batch(rows[2:], draw)
+
+
+def gather(places: list[tuple[Batch, int]]) -> Batch:
+    """The points at some slots of some batches, as the first points of one batch."""
+    first = places[0][0]
+    if all(batch is first and slot == place for place, (batch, slot) in enumerate(places)):
+        return first
+    size = len(first.points)
+    places = places + places[:1] * (size - len(places))
+
+    def mixed(row: int) -> Any:
+        """Every array of a draw has the batch as its last axis, and so has a row of them."""
+        columns = [np.asarray(batch.draw.rows[row])[slot::size] for batch, slot in places]
+        return np.stack(columns, axis=-1).ravel()
+
+    rows = tuple(map(mixed, range(len(first.draw.rows))))
+    points = np.array([batch.points[slot] for batch, slot in places])
+    return Batch(points, replace(first.draw, rows=rows))
+
+
+def _can_mix(method: Method, task: Task, size: int) -> bool:
+    """Other methods may relate a batch's points to each other, and hardly suffer from delay."""
+    is_plain = isinstance(method, CovarianceLiso) and method.optimizer is None
+    return is_plain and not task.stochastic and size < _LEAST_PAIRED
 
 
 def reads_budget(method: Method) -> bool:

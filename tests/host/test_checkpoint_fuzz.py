@@ -16,7 +16,7 @@ JSON = st.recursive(
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner),
     max_leaves=4,
 )
-FIELDS = ["problem", "digests", "leg", "index", "x", "value", "raised", "draws", "redo", "closes"]
+FIELDS = ["problem", "digests", "leg", "index", "x", "value", "raised", "taken", "redo", "closes"]
 
 
 @pytest.fixture

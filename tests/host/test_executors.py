@@ -115,15 +115,18 @@ def test_one_in_flight_is_the_plain_run(solve, bowl, assert_same):
         assert_same(solve(bowl(), executor=executor, max_in_flight=1), solve(bowl()))
 
 
+@pytest.mark.parametrize("method", [None, liso.AdaptiveRandomSearch(0.2, batch_size=5)])
 @pytest.mark.parametrize("is_grid", [False, True])
-def test_a_busy_pool_resumes_with_any_number_in_flight(assert_same, tmp_path, caplog, is_grid):
-    space = [host.Integer(-20, 20) if is_grid else host.Real(-20, 20)] * 2
+def test_a_busy_pool_resumes_with_any_number_in_flight(
+    assert_same, tmp_path, caplog, method, is_grid
+):
+    space = [host.Integer(-9999, 9999) if is_grid else host.Real(-20, 20)] * 2
     calls, numbers, pauses = [], itertools.count(1), np.random.default_rng(0).random(999) ** 8
     options = {"key": jax.random.key(0), "budget": 150, "checkpoint": tmp_path / "run.jsonl"}
-    options["method"] = liso.AdaptiveRandomSearch(0.2, batch_size=5)
+    options["method"] = method
 
     def fun(p):
-        if (number := next(numbers)) in (30, 60, 90, 120):
+        if (number := next(numbers)) in (20, 40, 60, 80):
             raise KeyboardInterrupt
         time.sleep(0.02 * pauses[number])
         calls.append(tuple(p))
@@ -134,8 +137,8 @@ def test_a_busy_pool_resumes_with_any_number_in_flight(assert_same, tmp_path, ca
             with pytest.raises(KeyboardInterrupt):
                 host.minimize(fun, space, executor=pool, max_in_flight=count, **options)
         result = host.minimize(fun, space, executor=pool, max_in_flight=8, **options)
-    assert len(calls) == result.num_evals >= 149
-    assert len(set(calls)) == 149
+    assert len(calls) == result.num_evals > 100
+    assert not is_grid or len(set(calls)) == len(calls)
     assert result.fun == min((a - 3) ** 2 + b**2 for a, b in calls)
     assert_same(host.minimize(pytest.fail, space, **options), result)
     assert "another release" not in caplog.text
