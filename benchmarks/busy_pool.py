@@ -18,7 +18,7 @@ import liso_jax as liso
 from liso_jax import host
 
 WORKERS, SEEDS, TARGET, BUDGET = 8, 7, 1e-6, 20_000
-DIMENSIONS = (4, 10)
+SIZES = ((4, None), (10, None), (20, None), (10, 128))  # the dimension and the batch size
 
 
 class Reached(BaseException):
@@ -89,21 +89,22 @@ def busy_share(**options):
 
 
 def main():
-    print("| function | d | evaluations, batch by batch | with max_in_flight | ratio | speed-up |")
-    print("|---" * 6 + "|")
-    method, ratios = liso.CovarianceLiso(), []
-    for dim in DIMENSIONS:
+    print("| function | d | batch | evaluations | with max_in_flight | ratio | speed-up |")
+    print("|---" * 7 + "|")
+    ratios = []
+    for dim, batch_size in SIZES:
+        method = liso.CovarianceLiso(batch_size=batch_size)
         batch, _ = method.ask(jax.random.key(0), method.init(np.zeros(dim), budget=BUDGET))
         for name, fun in problems(dim).items():
             waiting = cost(fun, dim, method, batch_size=len(batch.x))
             busy = cost(fun, dim, method, max_in_flight=WORKERS)
             ratios.append((busy[0] / waiting[0], waiting[1] / busy[1]))
             print(
-                f"| {name} | {dim} | {waiting[0]:.0f} | {busy[0]:.0f} "
+                f"| {name} | {dim} | {len(batch.x)} | {waiting[0]:.0f} | {busy[0]:.0f} "
                 f"| {ratios[-1][0]:.2f} | {ratios[-1][1]:.1f} |",
                 flush=True,
             )
-    print("| geometric mean | | | | {:.2f} | {:.1f} |".format(*np.exp(np.log(ratios).mean(0))))
+    print("| geometric mean | | | | | {:.2f} | {:.1f} |".format(*np.exp(np.log(ratios).mean(0))))
     print(f"Workers busy, batch by batch: {busy_share():.0%}")
     print(f"Workers busy, with max_in_flight: {busy_share(max_in_flight=WORKERS):.0%}")
 

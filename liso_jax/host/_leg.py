@@ -16,6 +16,8 @@ from liso_jax.host._domain import Grid
 from liso_jax.host._outage import OutageWatch
 from liso_jax.host._stepper import Batch, Stepper, gather
 
+_NEARLY = 0.75  # to drop the rest costs at most 4 / 3 times the evaluations; to tell it late, twice
+
 
 @dataclasses.dataclass(slots=True)
 class Sample:
@@ -40,8 +42,9 @@ class _Drawn(NamedTuple):
 class Leg:
     """Draws batches as points are asked for, and tells the method a batch's worth at a time.
 
-    If the method allows, those are the first points to end, from whichever batches, so that a slow
-    one holds no others back. Otherwise each batch is told once its last value is in.
+    As a rule each batch is told once its last value is in. For a method that needs fresh values, a
+    slow point holds no others back: a group is the first points to end, from whichever batches. If
+    batches cannot mix, one that is nearly whole is told as it is when the next must be drawn.
 
     Attributes:
         budget: The most samples.
@@ -51,7 +54,8 @@ class Leg:
         on_told: Called with each group's points and values. Nothing is taken while it says true.
         taken: The points so far, repeats included.
         issued: The samples so far, ended or not.
-        told: The samples that the method was told, and the probes.
+        told: The samples that the method was told, or never will be.
+        best_untold: The best sample that ended after its batch was told.
         waiting: The samples that have not ended, by index.
     """
 
@@ -72,6 +76,8 @@ class Leg:
         self._untaken: collections.deque[tuple[int, Batch]] = collections.deque()
         self._awaiting: dict[int, list[_Drawn]] = collections.defaultdict(list)  # by sample
         self._groups: dict[int, list[_Drawn]] = collections.defaultdict(list)
+        self._told_early: set[int] = set()
+        self.best_untold: Sample | None = None
         self._next: Batch | None = None
         self._is_probing, self._repeats_waiting = False, 0
 
@@ -95,6 +101,8 @@ class Leg:
     def take(self) -> None:
         """Takes the method's next point, or a probe if an outage is suspected."""
         self.taken += 1
+        if not self._untaken and self.stepper.needs_fresh_values:
+            self._tell_if_nearly_whole(self._steps)
         if self.outage.is_suspicious:
             self._issue(self.outage.sound_point).is_probe = self._is_probing = True
             return
@@ -139,8 +147,18 @@ class Leg:
         self.issued += 1
         return sample
 
+    def _tell_if_nearly_whole(self, step: int) -> None:
+        if len(self._groups.get(step, ())) >= _NEARLY * self.stepper.size:
+            self._told_early.add(step)
+            self._tell(self._groups.pop(step))
+
     def _collect(self, drawn: _Drawn) -> None:
-        key = 0 if self.stepper.can_mix else drawn.step
+        if drawn.step in self._told_early:
+            self.told += not drawn.is_repeat
+            if drawn.sample.value < (self.best_untold.value if self.best_untold else math.inf):
+                self.best_untold = drawn.sample
+            return
+        key = -1 if self.stepper.can_mix else drawn.step
         self._groups[key].append(drawn)
         if len(self._groups[key]) == self.stepper.size:
             self._tell(self._groups.pop(key))
@@ -153,9 +171,11 @@ class Leg:
             if not drawn.is_repeat:
                 self.told += 1
                 self.outage.see(drawn.sample.point, drawn.sample.raised)
-        batch = gather([(drawn.batch, drawn.slot) for drawn in group])
-        count, values = len(group), np.full(self.stepper.size, math.nan)
-        values[:count] = [drawn.sample.value for drawn in group]
-        evaluated = np.arange(len(values)) < count
+        batch, slots = group[0].batch, [drawn.slot for drawn in group]
+        if any(drawn.batch is not batch for drawn in group):
+            batch = gather([(drawn.batch, drawn.slot) for drawn in group])
+            slots = list(range(len(group)))
+        values, evaluated = np.full(self.stepper.size, math.nan), np.zeros(self.stepper.size, bool)
+        values[slots], evaluated[slots] = [drawn.sample.value for drawn in group], True
         self._next = self.stepper.tell_and_ask(batch, values, evaluated, self._steps)
-        self.is_stopped = self.on_told(batch.points[:count], values[:count])
+        self.is_stopped = self.on_told(batch.points[evaluated], values[evaluated])

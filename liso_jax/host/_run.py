@@ -160,6 +160,8 @@ class Run:
         is_unbettered = best and self.sign * best.value == leg.stepper.best_value
         if best and is_unbettered and not self.domain.task.stochastic:
             answer = best.x
+        if leg.best_untold and leg.best_untold.value < leg.stepper.best_value:
+            answer = leg.best_untold.point
         known = leg.grid and leg.cells.get(leg.grid.cell_of(answer))
         if count not in closings and known:
             return Record(answer, self.sign * known.value, known.raised)

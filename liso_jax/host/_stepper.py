@@ -34,6 +34,7 @@ class Stepper:
 
     Attributes:
         size: The points in a batch.
+        needs_fresh_values: Whether a late batch does much harm.
         can_mix: Whether points of several batches may be told as one.
         answer: The current estimate, flat.
         best_point: The best point so far.
@@ -48,7 +49,8 @@ class Stepper:
         # The budget is static: where it has no effect, a stand-in lets all share one program.
         task = replace(task, budget=budget if reads_budget(method) else MAX_BUDGET)
         self.size = method._size(task)
-        self.can_mix = _can_mix(method, task, self.size)
+        self.needs_fresh_values = _needs_fresh_values(method, task)
+        self.can_mix = self.needs_fresh_values and self.size < _LEAST_PAIRED
         self.answer = self.best_point = np.asarray(task.x0)
         self.best_value, self.converged = best_value, False
         with jax.enable_x64(True):
@@ -99,8 +101,6 @@ class Stepper:
 def gather(places: list[tuple[Batch, int]]) -> Batch:
     """The points at some slots of some batches, as the first points of one batch."""
     first = places[0][0]
-    if all(batch is first and slot == place for place, (batch, slot) in enumerate(places)):
-        return first
     size = len(first.points)
     places = places + places[:1] * (size - len(places))
 
@@ -114,10 +114,9 @@ def gather(places: list[tuple[Batch, int]]) -> Batch:
     return Batch(points, replace(first.draw, rows=rows))
 
 
-def _can_mix(method: Method, task: Task, size: int) -> bool:
-    """Other methods may relate a batch's points to each other, and hardly suffer from delay."""
-    is_plain = isinstance(method, CovarianceLiso) and method.optimizer is None
-    return is_plain and not task.stochastic and size < _LEAST_PAIRED
+def _needs_fresh_values(method: Method, task: Task) -> bool:
+    """Whether each batch moves the search so far that a late one would pull it back."""
+    return isinstance(method, CovarianceLiso) and method.optimizer is None and not task.stochastic
 
 
 def reads_budget(method: Method) -> bool:

@@ -110,6 +110,26 @@ def test_a_busy_pool_does_not_wait_for_a_slow_point(solve, bowl):
     np.testing.assert_allclose(result.x, [1, -1], atol=1e-3)
 
 
+@pytest.mark.parametrize("batch_size", [None, 128])
+def test_the_slowest_point_can_be_the_answer(solve, assert_same, tmp_path, batch_size):
+    calls, others_are_done, lucky = itertools.count(1), threading.Event(), []
+
+    def fun(x):
+        if (call := next(calls)) == 12:
+            lucky.append(tuple(x))
+            assert others_are_done.wait(60)
+        if call == 299:
+            others_are_done.set()
+        return -1.0 if tuple(x) in lucky else x @ x
+
+    options = {"method": liso.CovarianceLiso(batch_size=batch_size), "x0": (1.0, 2.0)}
+    options["checkpoint"] = tmp_path / "run.jsonl"
+    with ThreadPoolExecutor(4) as executor:
+        result = solve(fun, executor=executor, max_in_flight=4, **options)
+    assert (result.fun, result.best_fun, result.num_evals) == (-1, -1, 300)
+    assert_same(solve(pytest.fail, **options), result)
+
+
 def test_one_in_flight_is_the_plain_run(solve, bowl, assert_same):
     with ThreadPoolExecutor(2) as executor:
         assert_same(solve(bowl(), executor=executor, max_in_flight=1), solve(bowl()))
