@@ -247,3 +247,16 @@ def test_version_1_file_of_a_finished_run(tmp_path):
     assert result.fun == closing["value"]
     assert result.num_failed == sum(entry["value"] == "nan" for entry in samples) > 0
     assert path.read_bytes() == (DATA / "finished_v1.jsonl").read_bytes()
+
+
+def test_version_1_file_with_every_optional_field(solve, tmp_path):
+    """Written by a busy pool that had an outage, went on, and was interrupted."""
+    path, calls = Path(shutil.copy(DATA / "busy_pool_v1.jsonl", tmp_path)), []
+    stored = [entry["value"] for entry in entries(path)[2:] if "raised" not in entry]
+    options = {"key": jax.random.key(3), "budget": 24, "checkpoint": path, "x0": (1.0, 1.0)}
+    options["method"], data = liso.AdaptiveRandomSearch(batch_size=4), {"rows": np.arange(3.0)}
+    result = solve(lambda x, *_: calls.append(x) or 9.0, args=("label", data), **options)
+    assert (len(calls), result.num_failed) == (24 - len(stored), 0)
+    assert result.best_fun == min(stored)
+    with pytest.raises(ValueError, match=r"another problem: args\[0\]"):
+        solve(pytest.fail, args=("other", data), **options)

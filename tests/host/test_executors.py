@@ -2,6 +2,7 @@ import itertools
 import math
 import multiprocessing
 import os
+import runpy
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     ThreadPoolExecutor,
 )
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -128,6 +130,18 @@ def test_the_slowest_point_can_be_the_answer(solve, assert_same, tmp_path, batch
         result = solve(fun, executor=executor, max_in_flight=4, **options)
     assert (result.fun, result.best_fun, result.num_evals) == (-1, -1, 300)
     assert_same(solve(pytest.fail, **options), result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batch_size", [None, 128])
+def test_a_busy_pool_needs_few_more_evaluations(batch_size):
+    simulated = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "busy_pool.py"))
+    method, ratios = liso.CovarianceLiso(batch_size=batch_size), []
+    batch, _ = method.ask(jax.random.key(0), method.init(np.zeros(10), budget=1))
+    for fun in simulated["problems"](10).values():
+        waiting = simulated["cost"](fun, 10, method, batch_size=len(batch.x))
+        ratios.append(simulated["cost"](fun, 10, method, max_in_flight=8)[0] / waiting[0])
+    assert np.exp(np.log(ratios).mean()) <= 1.3
 
 
 def test_one_in_flight_is_the_plain_run(solve, bowl, assert_same):
