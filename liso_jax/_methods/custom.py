@@ -112,10 +112,11 @@ class CustomMethod(Method):
         old, values = state._search, jnp.where(jnp.isnan(values), jnp.inf, values)
         context = _context(state._task, tally)
         new = self.update(context, old, draw.points.T, values, _turn(draw.extra))
-        if jax.tree.structure(new) != jax.tree.structure(old):
+        structures: list[Any] = [jax.tree.structure(memory) for memory in (old, new)]
+        if structures[0] != structures[1]:
             raise TypeError(
                 f"{self._hook('update')} must return a memory like that of start, "
-                f"{jax.tree.structure(old)}; got {jax.tree.structure(new)}."
+                f"{structures[0]}; got {structures[1]}."
             )
         return jax.tree.map(lambda a, b: self._checked("update", a, b.shape, b.dtype), new, old)
 
