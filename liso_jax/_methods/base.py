@@ -1,6 +1,7 @@
 """The interface of every method: `init`, `ask`, `tell` and `estimate`."""
 
 import abc
+import warnings
 from typing import Any
 
 import chex
@@ -12,6 +13,8 @@ from liso_jax._methods.state import Batch, Draw, Info, Report, State, Tally
 from liso_jax._problem import checks
 from liso_jax._problem.task import Task, check_budget, is_matrix, make_task
 from liso_jax._pytrees.structs import PyTree, replace
+
+_NARROW = 0.01  # of sigma: above the root of float32's precision, to which a minimum can be placed
 
 
 class Method(abc.ABC):
@@ -60,18 +63,21 @@ class Method(abc.ABC):
         Args:
             state: The latest state.
             batch: From `ask`. To tell a part, slice it: `jax.tree.map(lambda a: a[:k], batch)`.
-            values: One value per point. NaN and infinities count as failed.
+            values: One value per point. NaN, infinities and masked values count as failed.
         """
         if not isinstance(batch, Batch):
             raise TypeError("batch must be the one that ask returned: tell(state, batch, values).")
-        values = values if isinstance(values, jax.Array | np.ndarray) else jnp.asarray(values)
+        values = checks.masked_as_nan(values)
+        if not isinstance(values, jax.Array):
+            values = (np if checks.is_concrete(values) else jnp).asarray(values)
         size = len(batch.log_q)
         if values.shape not in ((size,), (size, 1)):
             raise ValueError(
                 f"values must hold one number for each of the batch's {size} points, got shape "
                 f"{values.shape}. Give NaN for a point that failed."
             )
-        return _tell(self, _check_state(state), batch, values)
+        _warn_if_rounded_away(_check_state(state)._task, batch, values)
+        return _tell(self, state, batch, values)
 
     def estimate(self, state: State) -> PyTree:
         """The current answer, shaped like `x0`."""
@@ -140,6 +146,28 @@ def _check_state(state: Any) -> State:
             "ask returns (batch, state) and tell returns (state, info)."
         )
     return state
+
+
+def _warn_if_rounded_away(task: Task, batch: Batch, values: Any) -> None:
+    """Warns if float32 merges most values of a batch that is still wide.
+
+    Every search ends with values too close to tell apart, so a narrow batch is no news.
+    """
+    if values.dtype.itemsize <= task.value_dtype.itemsize or not checks.is_concrete(values):
+        return
+    with np.errstate(over="ignore"):
+        distinct, kept = (len(np.unique(np.asarray(values, t))) for t in (float, task.value_dtype))
+    if 2 * kept > distinct or not checks.is_concrete((task, batch)):
+        return
+    sigma = np.asarray(task.sigma)
+    widths = np.linalg.norm(sigma.reshape(len(sigma), -1), axis=1)
+    if (np.ptp(np.asarray(batch._draw.points), axis=0) > _NARROW * widths).any():
+        warnings.warn(
+            f"The values are {values.dtype}, but the search keeps them in {task.value_dtype}, "
+            "which cannot tell them apart. Subtract their common part, or enable jax_enable_x64 "
+            "before init, or use liso_jax.host.minimize.",
+            stacklevel=3,
+        )
 
 
 @jax.jit

@@ -70,6 +70,13 @@ def random_key(key: Any) -> jax.Array:
     return key
 
 
+def masked_as_nan(values: Any) -> Any:
+    """A masked value is a failed one, though NumPy would hand over whatever lies under the mask."""
+    if isinstance(values, list | tuple):
+        return [masked_as_nan(value) for value in values]
+    return np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
+
+
 def require_memory(what: str, shape: tuple[int, ...], dtype: Any, mend: str) -> None:
     """Refuses an array that the device cannot hold with its working copies."""
     working_copies = 3

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._problem import pairs
 from liso_jax._problem.checks import is_concrete, require_memory, whole_number
 from liso_jax._problem.layout import Layout
 from liso_jax._pytrees.structs import PyTree, static, struct
@@ -105,14 +106,16 @@ def _make_box(layout: Layout, start: Any, bounds: Any) -> Box:
         index = int(np.argmin(ordered))
         raise ValueError(
             f"bounds for x0{layout.name_of(index)} are ({lower[index]:g}, {upper[index]:g}), but "
-            "lower must not exceed upper. The order is bounds=(lower, upper)."
+            "lower must not exceed upper. The order is bounds=(lower, upper)." + pairs.hint(bounds)
         )
     if is_concrete((lower, upper, start)) and (outside := (start < lower) | (start > upper)).any():
         index = int(np.argmax(outside))
         raise ValueError(
             f"x0{layout.name_of(index)} = {start[index]:g} is outside its bounds "
             f"[{lower[index]:g}, {upper[index]:g}]. Move x0 inside, or widen the bounds."
+            + pairs.hint(bounds)
         )
+    pairs.warn_if_ambiguous(bounds, lower, upper, start)
     return Box(lower, upper)
 
 

@@ -1,6 +1,7 @@
 """Bad input is refused with a message that names the argument."""
 
 import re
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,8 @@ BAD_CALLS = [
     ({"args": np.zeros(2)}, TypeError, "args=(data,)"),
     ({"target": 0.0, "stochastic": True}, ValueError, "lucky"),
     ({"bounds": [(0, 1)] * 3}, TypeError, "(lower, upper)"),
+    ({"bounds": [(-1, 1), (-2, 2)]}, ValueError, "pairs, write bounds=([-1, -2], [1, 2])"),
+    ({"bounds": [(-1, 1), (0, 2)]}, ValueError, "pairs, write bounds=([-1, 0], [1, 2])"),
     ({"bounds": (np.nan, 1)}, ValueError, "bounds for x0[0]"),
     ({"x0": TREE, "bounds": ({"a": [0, 2], "b": 0}, 1)}, ValueError, "bounds for x0['a'][1]"),
     ({"x0": TREE, "bounds": ({"a": 0, "b": 0.5}, 1)}, ValueError, "x0['b'] = 0 is outside"),
@@ -110,3 +113,36 @@ def test_ask_and_tell():
         method.tell(state, batch.x, np.zeros(4))
     with pytest.raises(TypeError, match=r"tell returns \(state, info\)"):
         method.estimate(method.tell(state, batch, np.zeros(4)))
+
+
+def test_scipys_pairs_are_warned_of_where_both_readings_hold():
+    def init(x0, bounds):
+        liso.RandomSearch(batch_size=4).init(np.array(x0), budget=8, bounds=bounds)
+
+    with pytest.warns(UserWarning, match=r"in \[0, 0\] and \[1, 10\].*=\(\[0, 0\], \[1, 10\]\)"):
+        init([0, 1], [(0, 1), (0, 10)])
+    with pytest.warns(UserWarning, match="SciPy"):
+        init([0, 1], ((0, None), (0, None)))
+    with warnings.catch_warnings(action="error"):
+        init([0, 1], ([0, 0], [1, 10]))
+        init([0, 1], [[-5, -5], [5, 5]])
+        init([0.95, 100], ([0.9, 1], [2, 240]))
+
+
+def test_values_that_float32_cannot_tell_apart_are_warned_of():
+    method = liso.RandomSearch(batch_size=4)
+    batch, state = method.ask(KEY, method.init(0.0, budget=8))
+    for values in (1e9 + np.arange(4.0), [1e9, 1e9 + 1, 1e9 + 2, 1e9 + 3]):
+        with pytest.warns(UserWarning, match="float32, which cannot tell them apart"):
+            method.tell(state, batch, values)
+    with warnings.catch_warnings(action="error"):
+        method.tell(state, batch, 1e3 + np.arange(4.0))
+        method.tell(state, batch, np.full(4, 1e9))
+
+
+def test_a_masked_value_is_a_failure():
+    method = liso.RandomSearch(batch_size=4)
+    batch, state = method.ask(KEY, method.init(0.0, budget=8))
+    for values in (np.ma.masked_equal([3, 0, 2, 4], 0), [3.0, np.ma.masked, 2.0, 4.0]):
+        info = method.tell(state, batch, values)[1]
+        assert (info.best_fun, info.num_failed) == (2, 1)
