@@ -17,6 +17,8 @@ METHODS = {
     "isotropic_es": liso.IsotropicES(),
     "covariance_liso": liso.CovarianceLiso(),
 }
+# The driver treats all methods alike, and this one compiles fastest.
+QUICK = liso.AdaptiveRandomSearch(sigma=0.3, batch_size=20)
 
 
 def each_method(*names):

@@ -30,3 +30,17 @@ def default_batch_size(request, monkeypatch):
     yield
     if request.param:
         jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry for each program that is lowered for compiling."""
+    events = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

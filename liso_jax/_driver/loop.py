@@ -1,6 +1,7 @@
 """The one loop that runs every method. Its step appears once in the compiled program."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
 from liso_jax._driver import repeating
 from liso_jax._methods.base import Method, absorb
@@ -53,11 +55,13 @@ def noise_key(key: jax.Array, step: Any) -> jax.Array:
 class Carry(NamedTuple):
     """All that changes in a run. The task stays out, so that vmap does not copy it for each."""
 
+    first: jax.Array  # the evaluations before this run. Keys count on from it, so none recurs
     step: jax.Array  # shared by the runs of a vmap, even those that have stopped
     tally: Tally
     search: PyTree
     extra: PyTree  # what `evaluate` keeps from batch to batch
     rows: PyTree  # what `observe` returned, one row a checkpoint
+    row: jax.Array  # the latest: that of the first checkpoint at or after `step`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,24 +96,32 @@ class Loop:
         return State(self.task, carry.tally, carry.search)
 
     def begin(self, state: State, extra: PyTree = None) -> Carry:
-        count = len(np.unique(self.checkpoints))
+        count, zero = len(self._marks), jnp.int32(0)
         rows = jax.tree.map(
             lambda row: jnp.broadcast_to(row, (count, *row.shape)), self.observe(state, extra)
         )
-        return Carry(jnp.int32(0), state._tally, state._search, extra, rows)
+        return Carry(state._tally.num_evals, zero, state._tally, state._search, extra, rows, zero)
 
-    def advance(self, carry: Carry, block: int = 1) -> Carry:
-        """Runs to the end. A stopping rule is put to the host once in `block` steps."""
-        if self.should_stop is None:
-            if self.steps == 0:
-                return carry
+    def is_busy(self, carry: Carry, end: Any) -> jax.Array:
+        due = carry.step < end
+        return due if self.should_stop is None else due & ~self.should_stop(self.state(carry))
+
+    def advance(self, carry: Carry, block: int = 1, until: jax.Array | None = None) -> Carry:
+        """Runs from the start to the end, or from anywhere `until` a step.
+
+        Where the steps cannot be counted beforehand, the host is asked once in `block` of them.
+        """
+        if self.steps == 0:
+            return carry
+        if self.should_stop is None and until is None:
             return jax.lax.fori_loop(0, self.steps, lambda _, carry: self._step(carry), carry)
-
-        def is_busy(carry: Carry) -> jax.Array:
-            return (carry.step < self.steps) & ~self.should_stop(self.state(carry))  # type: ignore[misc]
+        end = self.steps if until is None else until
+        is_busy = functools.partial(self.is_busy, end=end)
 
         def step(carry: Carry) -> Carry:
-            return self._step(carry, is_busy(carry), carry.step < self.steps)
+            if self.should_stop is None and block == 1:  # then no step is idle
+                return self._step(carry)
+            return self._step(carry, is_busy(carry), carry.step < end)
 
         def steps(carry: Carry) -> Carry:
             return repeating.repeat(block, lambda _, carry: step(carry), carry, is_busy)
@@ -118,33 +130,36 @@ class Loop:
 
     def observed(self, carry: Carry) -> PyTree:
         """A row for each checkpoint. Those not reached repeat the latest."""
-        places = self._place(jnp.minimum(self.checkpoints, carry.step))
+        places = jnp.minimum(np.searchsorted(self._marks, self.checkpoints), carry.row)
         return jax.tree.map(lambda rows: rows.at[places].get(mode="promise_in_bounds"), carry.rows)
 
-    def _place(self, step: jax.Array) -> jax.Array:
-        """The row of the first checkpoint at or after `step`."""
-        return (step[..., None] > np.unique(self.checkpoints)).sum(-1, dtype=jnp.int32)
+    @property
+    def _marks(self) -> np.ndarray:
+        return np.unique(self.checkpoints)
 
     def _step(self, carry: Carry, learns: jax.Array | None = None, moves: Any = 1) -> Carry:
         state, size = self.state(carry), self.method._size(self.task)
-        draw = self.method._draw(jax.random.fold_in(self.key, carry.step), state)
+        index = carry.first + carry.step
+        draw = self.method._draw(jax.random.fold_in(self.key, index), state)
         if self.task.budget % size:
             left = self.task.budget - carry.step * size
             draw = draw._replace(evaluated=jnp.arange(size) < left)
-        values, extra = self.evaluate(draw, noise_key(self.key, carry.step), carry.extra)
+        values, extra = self.evaluate(draw, noise_key(self.key, index), carry.extra)
         learnt = absorb(self.method, state, draw, values), extra
         state, extra = learnt if learns is None else select(learns, learnt, (state, carry.extra))
         step = carry.step + moves
         # Each step overwrites the next checkpoint's row, which takes no branch.
-        place = self._place(step)
-        rows = jax.tree.map(
-            lambda rows, row: jax.lax.dynamic_update_index_in_dim(
-                rows, row, place, 0, allow_negative_indices=False
-            ),
-            carry.rows,
-            self.observe(state, extra),
-        )
-        carry = Carry(step, state._tally, state._search, extra, rows)
+        row = carry.row + (step > jnp.asarray(self._marks)[carry.row])
+        write = functools.partial(_write_row, row)
+        rows = jax.tree.map(write, carry.rows, self.observe(state, extra))
+        carry = Carry(carry.first, step, state._tally, state._search, extra, rows, row)
         if self.watch is not None:
             self.watch(carry)
         return carry
+
+
+def _write_row(place: jax.Array, rows: jax.Array, row: jax.Array) -> jax.Array:
+    # The values of a function of explicitly sharded data carry its mesh, and so must their table.
+    if (mesh := jax.typeof(row).sharding.mesh).explicit_axes:
+        rows = jax.sharding.reshard(rows, NamedSharding(mesh, PartitionSpec()))
+    return jax.lax.dynamic_update_index_in_dim(rows, row, place, 0, allow_negative_indices=False)

@@ -1,4 +1,4 @@
-"""A user's function and arguments as a pytree, so that compiled runs are cached."""
+"""A user's function and arguments, checked and traced."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,35 +6,35 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
-from liso_jax._problem.layout import Layout
+from liso_jax._driver import sharding
+from liso_jax._problem.checks import masked_as_nan
+from liso_jax._problem.task import Task
 from liso_jax._pytrees.frozen import freeze, thaw
-from liso_jax._pytrees.structs import PyTree, static, struct
+from liso_jax._pytrees.structs import PyTree, replace
+from liso_jax._pytrees.traced import Traced
 
 
-@struct
-class Objective:
-    """The function to minimize. Arrays and floats in it are traced; all else is static."""
+def check_call(fun: Any, args: Any) -> None:
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, got {fun!r}. The order is (fun, x0).")
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple. For one argument, write args=(data,).")
 
-    call: PyTree  # (fun, args)
-    stochastic: bool = static()
-    negate: bool = static()
 
-    @classmethod
-    def of(
-        cls, fun: Callable[..., Any], args: Any = (), stochastic: bool = False, negate: bool = False
-    ) -> "Objective":
-        if not callable(fun):
-            raise TypeError(f"fun must be a function, got {fun!r}. The order is (fun, x0).")
-        if not isinstance(args, tuple | list):
-            raise TypeError("args must be a tuple. For one argument, write args=(data,).")
-        return cls(freeze((fun, tuple(args))), bool(stochastic), negate)
+def trace_objective(
+    fun: Callable[..., Any], args: Any, task: Task, key: jax.Array, mesh: Mesh | None, sign: int = 1
+) -> tuple[Traced, Task]:
+    """`sign * fun` as a function of `(x, key)`, and the task with the dtype of its values.
 
-    def __call__(self, x: PyTree, key: jax.Array | None) -> jax.Array:
-        """The value to minimize, as a float scalar of at least 32 bits."""
-        fun, args = thaw(self.call)
+    Arrays and floats in `fun` and `args` are traced, and all else is read as it is now.
+    """
+
+    def objective(call: PyTree, x: PyTree, key: jax.Array) -> jax.Array:
+        fun, args = thaw(call)
         try:
-            value = fun(x, key, *args) if self.stochastic else fun(x, *args)
+            value = fun(x, key, *args) if task.stochastic else fun(x, *args)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
                 "fun cannot be traced by JAX: it uses NumPy, or Python control flow, on its "
@@ -43,24 +43,15 @@ class Objective:
             ) from error
         except TypeError as error:
             error.add_note(
-                f"fun is called as fun(x, {'key, ' * self.stochastic}*args), and x has the "
+                f"fun is called as fun(x, {'key, ' * task.stochastic}*args), and x has the "
                 "structure of x0: for an array, pass jnp.array(x0) and not a list."
             )
             raise
-        value = _as_scalar(value)
-        return -value if self.negate else value
+        return _as_scalar(value) if sign > 0 else -_as_scalar(value)
 
-    def value_dtype(self, layout: Layout) -> np.dtype:
-        """Traces the function once, which also raises whatever is wrong with it."""
-        return self._trace(layout).out_avals[0].dtype
-
-    def calls_host(self, layout: Layout) -> bool:
-        trace = self._trace(layout)
-        return bool(trace.effects) or "callback" in str(trace)
-
-    def _trace(self, layout: Layout) -> Any:
-        flat = jax.ShapeDtypeStruct((layout.dim,), layout.dtype)
-        return jax.make_jaxpr(lambda x: self(layout.unravel(x), jax.random.key(0)))(flat)
+    like = task.layout.like, jax.ShapeDtypeStruct((), key.dtype)
+    traced = sharding.trace_on(mesh, objective, freeze((fun, tuple(args))), *like)
+    return traced, replace(task, value_dtype=traced.dtype)
 
 
 def _as_scalar(value: Any) -> jax.Array:
@@ -73,5 +64,5 @@ def _as_scalar(value: Any) -> jax.Array:
             f"fun must return a scalar, but it returned shape {np.shape(value)}. It is given one "
             "point at a time: reduce its output, with jnp.sum for example."
         )
-    array = jnp.asarray(value).reshape(())
+    array = jnp.asarray(masked_as_nan(value)).reshape(())
     return array.astype(np.float64 if array.dtype == np.float64 else np.float32)

@@ -1,25 +1,25 @@
 """`minimize` and `maximize`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from liso_jax._driver import loop, outcome, sharding
-from liso_jax._driver import progress as progress_bar
-from liso_jax._driver.evaluation import Evaluator
-from liso_jax._driver.objective import Objective
-from liso_jax._driver.result import History, Result
-from liso_jax._methods.base import Method, answer, check_method, start
+from liso_jax._driver import derivatives, resuming, running, sharding
+from liso_jax._driver.checkpoint import FilePath
+from liso_jax._driver.compiling import compiled
+from liso_jax._driver.job import Job
+from liso_jax._driver.loop import Carry
+from liso_jax._driver.objective import check_call, trace_objective
+from liso_jax._driver.result import Result
+from liso_jax._driver.search import Search
+from liso_jax._methods.base import Method, check_method
 from liso_jax._methods.covariance_liso import CovarianceLiso
-from liso_jax._methods.state import State
 from liso_jax._problem import checks
-from liso_jax._problem.task import Task, check_budget, make_task
-from liso_jax._pytrees.structs import PyTree, replace
+from liso_jax._problem.task import check_budget, make_task
+from liso_jax._pytrees.structs import PyTree
 
 
 def minimize(
@@ -37,10 +37,14 @@ def minimize(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    resume: Result | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    checkpoint: FilePath | None = None,
 ) -> Result:
     """Minimizes a JAX function without its gradient, in one compiled loop.
 
     It works under `jit`, and under `vmap` over keys, starts, `args` and a method's floats.
+    The answer and its value can be differentiated by `args`, the bounds and what `fun` closes over.
 
     Args:
         fun: `fun(x, *args)` returns a scalar for one point. NaN or +inf marks a failure.
@@ -57,9 +61,18 @@ def minimize(
         chunk_size: Evaluate at most this many points at a time on a device, to save memory.
         mesh: Spread each batch's evaluations over the devices of this `jax.sharding.Mesh`.
         progress: Show a progress bar.
+        resume: The `Result` of an earlier call on this function. The run goes on with all that it
+            had learnt, for `budget` more evaluations.
+        callback: Called now and then with the `Result` so far. Returning True stops the run. Not
+            under `jit` or `vmap`.
+        checkpoint: A file that keeps the run. The same call then goes on from it. Not under `jit`
+            or `vmap`.
 
     Returns:
         A `Result`. Trouble during the run is reported in its `status`, and never raised.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Result` so far.
 
     Example:
         >>> import jax, jax.numpy as jnp, liso_jax as liso
@@ -68,9 +81,7 @@ def minimize(
         >>> print(result.x.round(1), result.success)
         [2. 2. 2.] True
     """
-    objective = Objective.of(fun, args, stochastic)
-    evaluator = Evaluator(objective, chunk_size, common_random_numbers, mesh)
-    return _optimize(evaluator, x0, key, budget, method, bounds, target, progress)
+    return _optimize(1, **locals())
 
 
 def maximize(
@@ -88,11 +99,12 @@ def maximize(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    resume: Result | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    checkpoint: FilePath | None = None,
 ) -> Result:
     """Like `minimize`, for the greatest value. Every value reported has `fun`'s own sign."""
-    objective = Objective.of(fun, args, stochastic, negate=True)
-    evaluator = Evaluator(objective, chunk_size, common_random_numbers, mesh)
-    return _optimize(evaluator, x0, key, budget, method, bounds, target, progress)
+    return _optimize(-1, **locals())
 
 
 def default_method(method: Method | None) -> Method:
@@ -100,72 +112,59 @@ def default_method(method: Method | None) -> Method:
 
 
 def _optimize(
-    evaluator: Evaluator,
+    sign: int,
+    *,
+    resume: Result | None,
+    callback: Callable[[Result], Any] | None,
+    checkpoint: FilePath | None,
+    **problem: Any,
+) -> Result:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, got {callback!r}.")
+    job = _make_job(sign, **problem)
+    past = None if resume is None else resuming.past_of(resume, job)
+
+    def watch(job: Job, carry: Carry) -> bool:
+        assert callback is not None
+        reply = callback(compiled(Search.so_far, job.mesh, job, quick=True)(carry))
+        # What a logging call happens to return, such as a count of bytes, must not stop the run.
+        return reply is True or (getattr(reply, "dtype", None) == np.dtype(bool) and bool(reply))
+
+    fixed_job, past = derivatives.held_constant((job, past))
+    result = running.run(fixed_job, past, checkpoint, None if callback is None else watch)
+    return derivatives.with_derivatives(result, job)
+
+
+def _make_job(
+    sign: int,
+    fun: Callable[..., Any],
     x0: PyTree,
     key: jax.Array,
     budget: int,
     method: Method | None,
     bounds: Any,
+    args: tuple[Any, ...],
+    stochastic: bool,
+    common_random_numbers: bool,
     target: Any,
+    chunk_size: int | None,
+    mesh: Mesh | None,
     progress: bool,
-) -> Result:
-    method, stochastic = default_method(method), evaluator.objective.stochastic
+) -> Search:
+    check_call(fun, args)
+    method, mesh = default_method(method), sharding.check_mesh(mesh)
+    if chunk_size is not None:
+        chunk_size = checks.whole_number("chunk_size", chunk_size)
+    if common_random_numbers and not stochastic:
+        raise ValueError("common_random_numbers shares fun's key, so it needs stochastic=True.")
     if target is not None:
         if stochastic:
             raise ValueError("target would stop on a lucky sample: drop it, or stochastic=True.")
         if isinstance(target, str) or np.ndim(target) != 0:
             raise TypeError(f"target must be a number, got {target!r}.")
-        target = target * 1.0
+        target = target * float(sign)
     task = make_task(x0, method.sigma, bounds, check_budget(budget) - 1, stochastic)
-    arguments = (method, task, evaluator, checks.random_key(key), target)
-    return _solve(sharding.place(evaluator.mesh, arguments), evaluator.mesh, bool(progress))
-
-
-@functools.partial(jax.jit, static_argnames=("mesh", "progress"))
-def _solve(arguments: tuple[Any, ...], mesh: Mesh | None, progress: bool) -> Result:
-    return sharding.on_every_device(mesh, functools.partial(_search, progress))(*arguments)
-
-
-def _search(
-    progress: bool, method: Method, task: Task, evaluator: Evaluator, key: jax.Array, target: Any
-) -> Result:
-    task = replace(task, value_dtype=evaluator.objective.value_dtype(task.layout))
-    sign = -1 if evaluator.objective.negate else 1
-    target = None if target is None else sign * target
-    steps = loop.num_steps(method, task)
-    size = method._size(task)
-
-    def show(due: Any, done: Any, carry: loop.Carry) -> None:
-        best = sign * carry.tally.best_fun
-        progress_bar.report(evaluator.mesh, due, done, task.budget + 1, best=best)
-
-    def watch(carry: loop.Carry) -> None:
-        show(progress_bar.is_due(carry.step, steps), carry.step * size, carry)
-
-    def should_stop(state: State) -> jax.Array:
-        reached = False if target is None else state._tally.best_fun <= target
-        return jnp.asarray(method._report(state).converged | reached)
-
-    run = loop.Loop(
-        method,
-        task,
-        key,
-        evaluate=lambda draw, key, _: (evaluator(task, draw, key), None),
-        checkpoints=loop.log_checkpoints(steps),
-        observe=lambda state, _: (
-            state._tally.num_evals,
-            state._tally.best_fun,
-            answer(method, state),
-        ),
-        should_stop=should_stop if target is not None or method._can_converge else None,
-        watch=watch if progress else None,
-    )
-    block = loop.block_length(steps) if evaluator.has_spare_lanes(task.layout, size) else 1
-    carry = run.advance(run.begin(start(method, task)), block)
-    if progress:
-        show(True, task.budget + 1, carry)
-    state, (counts, bests, answers) = run.state(carry), run.observed(carry)
-    history = History(counts, sign * bests, task.layout.unravel(answers))
-    x = task.layout.unravel(answer(method, state))
-    value = evaluator.objective(x, loop.noise_key(key, steps))
-    return outcome.conclude(method, state, value, history, sign, target)
+    key = checks.random_key(key)
+    function, task = trace_objective(fun, args, task, key, mesh, sign)
+    options = target, sign, chunk_size, bool(common_random_numbers)
+    return Search(method, task, function, key, mesh, bool(progress), *options)

@@ -20,10 +20,10 @@ def is_due(step: jax.Array, steps: int) -> jax.Array:
 def report(mesh: Mesh | None, due: Any, done: Any, total: int, **figure: jax.Array) -> None:
     """If `due`, shows `done` of `total` on standard error. The bar closes at the total."""
     due = due & sharding.is_first_device(mesh)
-    jax.lax.cond(due, lambda: jax.debug.callback(_show, done, total, **figure), lambda: None)
+    jax.lax.cond(due, lambda: jax.debug.callback(_show, done, total, figure), lambda: None)
 
 
-def _show(done: Any, total: Any, **figure: Any) -> None:
+def _show(done: Any, total: Any, figure: dict[str, Any]) -> None:
     from tqdm.auto import tqdm
 
     done, total = int(np.max(done)), int(total)

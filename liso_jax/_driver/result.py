@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from liso_jax._pytrees.structs import PyTree, struct
+from liso_jax._pytrees.structs import PyTree, static, struct
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. The first three are successes."""
+    """Why a run ended. The first three are successes, and so is `STOPPED`."""
 
     BUDGET_SPENT = 0
     TARGET_REACHED = 1
@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     BETWEEN_BASINS = 5
     ANSWER_FAILED = 6
     INVALID_INPUT = 7
+    STOPPED = 8
 
     @property
     def message(self) -> str:
@@ -48,6 +49,7 @@ _MESSAGES = {
         "A traced argument is invalid. x0 must be finite and inside the bounds, lower at most "
         "upper, and sigma and the method's other settings finite and not negative."
     ),
+    Status.STOPPED: "The run was stopped early, by its callback or by Ctrl-C.",
 }
 
 
@@ -67,6 +69,14 @@ class History:
 
 
 @struct
+class Learnt:
+    """The method's state, for `resume`."""
+
+    search: PyTree
+    source: str = static()  # the method and the entry point, in words
+
+
+@struct
 class Result:
     """The outcome of a run. Under `vmap` every field gains a leading axis.
 
@@ -75,7 +85,7 @@ class Result:
         fun: The objective at `x`, from one closing evaluation.
         best_x: The best point evaluated. Under noise it is the luckiest: prefer `x`.
         best_fun: Its value.
-        num_evals: The evaluations used, the closing one included.
+        num_evals: The evaluations used, the closing one and those of `resume` included.
         num_failed: How many of them were not finite.
         success: Whether `x` can be used.
         status: A `Status` code.
@@ -91,6 +101,7 @@ class Result:
     success: jax.Array
     status: jax.Array
     history: History
+    _learnt: Learnt | None = None
 
     @property
     def message(self) -> Any:

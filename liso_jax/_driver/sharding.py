@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from liso_jax._problem.checks import is_concrete
-from liso_jax._pytrees.structs import PyTree
+from liso_jax._pytrees.structs import PyTree, replace
+from liso_jax._pytrees.traced import Traced, trace
 
 
 def check_mesh(mesh: Any) -> Mesh | None:
@@ -42,6 +43,23 @@ def on_every_device(mesh: Mesh | None, function: Callable[..., Any]) -> Callable
         return function
     whole = PartitionSpec()
     return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+
+
+def trace_on(mesh: Mesh | None, function: Callable[..., Any], given: PyTree, *like: Any) -> Traced:
+    """`trace`, for a function that is to be called inside `on_every_device`."""
+    if mesh is None:
+        return trace(function, given, *like)
+    traces = []
+
+    def whole(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = jax.typeof(leaf) if not isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    def on_device() -> None:
+        traces.append(trace(function, *jax.tree.map(whole, (given, *like))))
+
+    jax.eval_shape(on_every_device(mesh, on_device))
+    return replace(traces[0], given=jax.tree.leaves(given))
 
 
 def is_first_device(mesh: Mesh | None) -> Any:

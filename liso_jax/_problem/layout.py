@@ -39,6 +39,11 @@ class Layout:
         """The flat vector's dtype. Half precision is too coarse to sum in."""
         return np.dtype(np.float64 if np.float64 in self.dtypes else np.float32)
 
+    @property
+    def like(self) -> PyTree:
+        """The tree, with a `jax.ShapeDtypeStruct` for each leaf."""
+        return self.treedef.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
+
     def ravel(self, leaves: list[Any]) -> Any:
         """Joins leaves, in NumPy where they are concrete so that nothing is compiled for it."""
         xp: Any = np if is_concrete(leaves) else jnp

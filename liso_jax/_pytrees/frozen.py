@@ -9,7 +9,7 @@ from liso_jax._pytrees.structs import PyTree
 
 
 @jax.tree_util.register_static
-class _Fixed:
+class Fixed:
     """A static value: compared by value if it is hashable, else by identity."""
 
     def __init__(self, value: Any) -> None:
@@ -24,7 +24,7 @@ class _Fixed:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Fixed) and self._key == other._key
+        return isinstance(other, Fixed) and self._key == other._key
 
 
 def freeze(tree: PyTree) -> PyTree:
@@ -32,7 +32,7 @@ def freeze(tree: PyTree) -> PyTree:
 
     def fix(leaf: Any) -> Any:
         numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUMm"
-        return leaf if numeric or isinstance(leaf, jax.Array | float) else _Fixed(leaf)
+        return leaf if numeric or isinstance(leaf, jax.Array | float) else Fixed(leaf)
 
     return jax.tree.map(fix, tree)
 
@@ -41,6 +41,6 @@ def thaw(tree: PyTree) -> PyTree:
     """Undoes `freeze`."""
 
     def is_fixed(node: Any) -> bool:
-        return isinstance(node, _Fixed)
+        return isinstance(node, Fixed)
 
     return jax.tree.map(lambda leaf: leaf.value if is_fixed(leaf) else leaf, tree, is_leaf=is_fixed)

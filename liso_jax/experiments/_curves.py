@@ -1,7 +1,6 @@
 """Error curves over many seeds."""
 
 import dataclasses
-import functools
 import statistics
 from typing import Any
 
@@ -11,14 +10,14 @@ import numpy as np
 from jax.sharding import Mesh
 
 from liso_jax._driver import loop, sharding
-from liso_jax._driver.compiling import quick_jit
+from liso_jax._driver.compiling import compiled
 from liso_jax._driver.evaluation import Evaluator
-from liso_jax._driver.objective import Objective
+from liso_jax._driver.objective import check_call, trace_objective
 from liso_jax._methods.base import Method, answer, check_method, start
 from liso_jax._methods.state import Draw, State
 from liso_jax._problem import checks
 from liso_jax._problem.task import Task, check_budget, make_task
-from liso_jax._pytrees.structs import replace
+from liso_jax._pytrees.frozen import Fixed
 from liso_jax.experiments._problems import Problem
 
 _Z95 = statistics.NormalDist().inv_cdf(0.975)
@@ -77,13 +76,14 @@ def error_curves(
         raise TypeError(f"problem must be a Problem(fun, x0, minimizer), got {problem!r}.")
     sigma, budget = check_method(method).sigma, check_budget(budget)
     task = make_task(problem.x0, sigma, problem.bounds, budget, problem.stochastic)
-    evaluator = Evaluator(Objective.of(problem.fun, problem.args, problem.stochastic))
+    check_call(problem.fun, problem.args)
     minimizer = task.layout.spread("minimizer", problem.minimizer, 0.0)
     keys = jax.random.split(checks.random_key(key), checks.whole_number("num_seeds", num_seeds, 2))
-    arguments = sharding.place(
-        sharding.check_mesh(mesh), (method, task, evaluator, keys, minimizer)
+    function, task = trace_objective(
+        problem.fun, problem.args, task, keys, sharding.check_mesh(mesh)
     )
-    errors = np.asarray(_errors(arguments, mesh), float)
+    arguments = sharding.place(mesh, (method, task, function, keys, minimizer))
+    errors = np.asarray(compiled(_run_seeds, mesh, (Fixed(mesh), *arguments), quick=True)(), float)
     counts = np.minimum(_checkpoints(method, task) * method._size(task), budget)
     return Curves(counts, errors, errors.mean(0), *_interval(errors), np.median(errors, 0))
 
@@ -99,29 +99,17 @@ def _checkpoints(method: Method, task: Task) -> np.ndarray:
     return np.unique(loop.log_checkpoints(loop.num_steps(method, task)))
 
 
-@functools.partial(quick_jit, static_argnames="mesh")
-def _errors(arguments: tuple[Any, ...], mesh: Mesh | None) -> jax.Array:
-    return sharding.on_every_device(mesh, functools.partial(_run_seeds, mesh))(*arguments)
-
-
-def _run_seeds(
-    mesh: Mesh | None,
-    method: Method,
-    task: Task,
-    evaluator: Evaluator,
-    keys: jax.Array,
-    minimizer: jax.Array,
-) -> jax.Array:
-    task = replace(task, value_dtype=evaluator.objective.value_dtype(task.layout))
+def _run_seeds(arguments: tuple[Any, ...]) -> jax.Array:
+    mesh, method, task, function, keys, minimizer = arguments
 
     def observe(state: State, extra: None) -> jax.Array:
         return jnp.sum((answer(method, state) - minimizer) ** 2)
 
     def evaluate(draw: Draw, key: jax.Array, extra: None) -> tuple[jax.Array, None]:
-        return evaluator(task, draw, key), None
+        return Evaluator(function)(task, draw, key), None
 
     def one_seed(key: jax.Array) -> jax.Array:
         run = loop.Loop(method, task, key, evaluate, _checkpoints(method, task), observe)
         return run.advance(run.begin(start(method, task))).rows
 
-    return sharding.map_batch(one_seed, keys, mesh)
+    return sharding.map_batch(one_seed, keys, mesh.value)

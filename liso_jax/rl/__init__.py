@@ -6,7 +6,8 @@ from liso_jax.rl._files import load_policy, save_policy
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._policy import Policy
 from liso_jax.rl._rollout import evaluate
-from liso_jax.rl._train import Curve, Training, train
+from liso_jax.rl._search import Curve
+from liso_jax.rl._train import Training, train
 
 __all__ = [
     "MLP",

@@ -1,15 +1,16 @@
 """Playing episodes."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from liso_jax._driver import repeating, sharding
+from liso_jax._driver import repeating
+from liso_jax._driver.compiling import compiled
 from liso_jax._problem import checks
 from liso_jax._pytrees.frozen import freeze, thaw
 from liso_jax._pytrees.structs import PyTree
+from liso_jax._pytrees.traced import Traced, trace
 from liso_jax.rl._adapters import as_environment
 from liso_jax.rl._environment import Environment, check_action
 from liso_jax.rl._moments import Moments
@@ -26,21 +27,14 @@ def evaluate(env: Any, policy: Policy, *, key: jax.Array, num_episodes: int = 10
         num_episodes: How many to play.
     """
     count = checks.whole_number("num_episodes", num_episodes)
-    return _evaluate(
-        freeze(as_environment(env)), check_policy(policy), checks.random_key(key), count
-    )
+    given, key = (freeze(as_environment(env)), check_policy(policy)), checks.random_key(key)
+    episode = trace(lambda given, key: play(thaw(given[0]), given[1], key)[0], given, key)
+    return compiled(_returns, None, (episode, jax.random.split(key, count)))()
 
 
-@functools.partial(jax.jit, static_argnames="count")
-def _evaluate(env: PyTree, policy: Policy, key: jax.Array, count: int) -> jax.Array:
-    return returns_of(thaw(env), policy, jax.random.split(key, count))
-
-
-def returns_of(
-    env: Environment, policy: Policy, keys: jax.Array, mesh: Any = None, chunk_size: Any = None
-) -> jax.Array:
-    """One return a key."""
-    return sharding.map_batch(lambda key: play(env, policy, key)[0], keys, mesh, chunk_size)
+def _returns(episodes: tuple[Traced, jax.Array]) -> jax.Array:
+    episode, keys = episodes
+    return jax.vmap(episode)(keys)
 
 
 def first_observation(env: Environment) -> PyTree:

@@ -1,45 +1,29 @@
 """`train`: policy search in one compiled loop."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from liso_jax._driver import loop, sharding
-from liso_jax._driver import progress as progress_bar
+from liso_jax._driver import running, sharding
+from liso_jax._driver.checkpoint import FilePath
 from liso_jax._driver.optimize import default_method
-from liso_jax._methods.base import Method, answer, start
-from liso_jax._methods.state import Draw, State
+from liso_jax._methods.base import Method
 from liso_jax._problem import checks
 from liso_jax._problem.task import Task, check_budget, make_task
 from liso_jax._pytrees.frozen import freeze, thaw
 from liso_jax._pytrees.structs import PyTree, replace, struct
+from liso_jax._pytrees.traced import Traced
 from liso_jax.rl._adapters import as_environment
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._moments import Moments
 from liso_jax.rl._policy import Policy, make_policy
-from liso_jax.rl._rollout import first_observation, play, returns_of
+from liso_jax.rl._rollout import first_observation, play
+from liso_jax.rl._search import Candidate, Curve, PolicySearch
 from liso_jax.rl._trainable import floats_of, with_floats
 
 _SIGMA = 0.1
-_CURVE_INTERVALS = 20
-
-
-@struct
-class Curve:
-    """The learning curve: the start, and 20 evenly spaced checkpoints (fewer in a short run).
-
-    Attributes:
-        num_episodes: The training episodes played so far.
-        mean_return: The mean return of the policy of that moment, on the test episodes.
-    """
-
-    num_episodes: jax.Array
-    mean_return: jax.Array
 
 
 @struct
@@ -57,21 +41,6 @@ class Training:
     num_failed: jax.Array
 
 
-class _Extra(NamedTuple):
-    moments: Moments | None
-    mean_return: jax.Array  # of the last batch, for the progress bar
-
-
-@dataclasses.dataclass(frozen=True)
-class _Options:
-    episodes_per_candidate: int
-    test_episodes: int
-    common_random_numbers: bool
-    chunk_size: int | None
-    mesh: Mesh | None
-    progress: bool
-
-
 def train(
     env: Any,
     policy: Callable[[PyTree, PyTree], Any] | None = None,
@@ -87,6 +56,7 @@ def train(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    checkpoint: FilePath | None = None,
 ) -> Training:
     """Searches for the parameters with the greatest expected return.
 
@@ -109,17 +79,15 @@ def train(
         chunk_size: Play at most this many candidates at a time on a device, to save memory.
         mesh: Spread each batch over these devices.
         progress: Show a progress bar.
+        checkpoint: A file that keeps the run. The same call then goes on from it. Not under `jit`
+            or `vmap`.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Training` so far.
     """
     env, budget = as_environment(env), check_budget(budget)
-    options = _Options(
-        checks.whole_number("episodes_per_candidate", episodes_per_candidate),
-        checks.whole_number("test_episodes", test_episodes),
-        bool(common_random_numbers),
-        None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),
-        sharding.check_mesh(mesh),
-        bool(progress),
-    )
-    if budget < options.episodes_per_candidate:
+    episodes = checks.whole_number("episodes_per_candidate", episodes_per_candidate)
+    if budget < episodes:
         raise ValueError(f"budget is {budget} episodes, less than episodes_per_candidate.")
     init_key, key = jax.random.split(checks.random_key(key))
     first = _first_policy(env, policy, params, init_key)
@@ -127,10 +95,47 @@ def train(
         raise ValueError("params holds no floats to train. Write 0.0 and not 0, for example.")
     method = default_method(method)
     sigma = _SIGMA if method.sigma is None else method.sigma
-    task = make_task(x0, sigma, None, budget // options.episodes_per_candidate, stochastic=True)
+    task = make_task(x0, sigma, None, budget // episodes, stochastic=True)
     normalizes = normalize_observations and not isinstance(policy, Policy)
     moments = Moments.empty(first_observation(env)) if normalizes else None
-    return _train(options, *sharding.place(mesh, (freeze(env), first, moments, method, task, key)))
+    job = PolicySearch(
+        method,
+        task,
+        _trace_episode(env, first, task, moments, key, sharding.check_mesh(mesh)),
+        key,
+        mesh,
+        bool(progress),
+        moments,
+        episodes,
+        checks.whole_number("test_episodes", test_episodes),
+        bool(common_random_numbers),
+        None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),
+    )
+
+    def present(outcome: tuple[Candidate, Curve, jax.Array]) -> Training:
+        return Training(_policy_of(first, outcome[0]), *outcome[1:])
+
+    return running.run(job, checkpoint=checkpoint, present=present)
+
+
+def _trace_episode(
+    env: Any, first: Policy, task: Task, moments: Moments | None, key: jax.Array, mesh: Mesh | None
+) -> Traced:
+    def episode(given: PyTree, candidate: Candidate, key: jax.Array) -> tuple[jax.Array, Moments]:
+        return play(thaw(given[0]), _policy_of(given[1], candidate), key)
+
+    # The floats come with each candidate, so those of the start are left out.
+    untrained = _policy_of(first, Candidate(jax.tree.map(lambda _: 0.0, task.layout.like)))
+    like = Candidate(task.layout.like, None if moments is None else (moments.mean, moments.mean))
+    return sharding.trace_on(mesh, episode, (freeze(env), untrained), like, key)
+
+
+def _policy_of(first: Policy, candidate: Candidate) -> Policy:
+    policy = replace(first, _params=with_floats(first._params, candidate.floats))
+    if candidate.statistics is None:
+        return policy
+    mean, std = candidate.statistics
+    return replace(policy, observation_mean=mean, observation_std=std)
 
 
 def _first_policy(env: Any, policy: Any, params: PyTree, key: jax.Array) -> Policy:
@@ -149,80 +154,3 @@ def _first_policy(env: Any, policy: Any, params: PyTree, key: jax.Array) -> Poli
 
 
 _initialise = jax.jit(MLP.init, static_argnums=0)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _train(options: _Options, *arguments: Any) -> Training:
-    return sharding.on_every_device(options.mesh, functools.partial(_run, options))(*arguments)
-
-
-def _run(
-    options: _Options,
-    env: PyTree,
-    first: Policy,
-    moments: Moments | None,
-    method: Method,
-    task: Task,
-    key: jax.Array,
-) -> Training:
-    env, steps = thaw(env), loop.num_steps(method, task)
-    key, test_key = jax.random.split(key)
-    test_keys = jax.random.split(test_key, options.test_episodes)
-
-    def policy_at(point: jax.Array, moments: Moments | None) -> Policy:
-        policy = replace(first, _params=with_floats(first._params, task.layout.unravel(point)))
-        if moments is None:
-            return policy
-        return replace(policy, observation_mean=moments.mean, observation_std=moments.std())
-
-    def evaluate(draw: Draw, key: jax.Array, extra: _Extra) -> tuple[jax.Array, _Extra]:
-        moments = extra.moments
-        returns, seen = _play_batch(options, env, lambda x: policy_at(x, moments), draw.points, key)
-        if moments is not None:
-            seen = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), seen)
-            moments = moments.merge(seen, draw.evaluated.repeat(options.episodes_per_candidate))
-        return -returns.mean(1), _Extra(moments, jnp.nanmean(returns).astype(jnp.float32))
-
-    def observe(state: State, extra: _Extra) -> tuple[Any, ...]:
-        return state._tally.num_evals, answer(method, state), extra.moments
-
-    def score(row: Any) -> jax.Array:
-        return returns_of(env, policy_at(*row), test_keys, options.mesh, options.chunk_size).mean()
-
-    def show(due: Any, carry: loop.Carry, mean_return: jax.Array) -> None:
-        each = options.episodes_per_candidate
-        done, total = carry.tally.num_evals * each, task.budget * each
-        progress_bar.report(options.mesh, due, done, total, mean_return=mean_return)
-
-    def watch(carry: loop.Carry) -> None:
-        show(progress_bar.is_due(carry.step, steps), carry, carry.extra.mean_return)
-
-    checkpoints = loop.even_checkpoints(steps, _CURVE_INTERVALS)
-    run = loop.Loop(
-        method, task, key, evaluate, checkpoints, observe, watch=watch if options.progress else None
-    )
-    carry = run.advance(run.begin(start(method, task), _Extra(moments, jnp.float32(jnp.nan))))
-    counts, *policies = carry.rows
-    curve = Curve(counts * options.episodes_per_candidate, jax.lax.map(score, policies))
-    if options.progress:
-        show(True, carry, curve.mean_return[-1])
-    last = jax.tree.map(lambda rows: rows[-1], policies)
-    return Training(policy_at(*last), curve, carry.tally.num_failed)
-
-
-def _play_batch(
-    options: _Options,
-    env: Any,
-    policy_at: Callable[[jax.Array], Policy],
-    points: jax.Array,
-    key: jax.Array,
-) -> tuple[jax.Array, Moments]:
-    """Returns and moments, each with leading axes (candidate, episode)."""
-    own_keys = None if options.common_random_numbers else jax.random.split(key, points.shape[1])
-
-    def play_candidate(item: tuple[jax.Array, Any]) -> tuple[jax.Array, Moments]:
-        point, own_key = item
-        keys = jax.random.split(key if own_key is None else own_key, options.episodes_per_candidate)
-        return jax.vmap(functools.partial(play, env, policy_at(point)))(keys)
-
-    return sharding.map_batch(play_candidate, (points, own_keys), options.mesh, options.chunk_size)

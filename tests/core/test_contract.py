@@ -26,17 +26,14 @@ def quartic(x, key=None):
 
 
 @pytest.mark.parametrize("name", VARIANTS)
-def test_contract(name):
+def test_contract(name, compilations):
     method, stochastic = VARIANTS[name]
     method = dataclasses.replace(method, sigma=0.7, batch_size=BATCH)
-    traces = []
-
-    def fun(x, key=None):
-        traces.append(1)
-        return quartic(x)
 
     def run(key, method, x0):
-        return liso.minimize(fun, x0, key=key, budget=BUDGET, method=method, stochastic=stochastic)
+        return liso.minimize(
+            quartic, x0, key=key, budget=BUDGET, method=method, stochastic=stochastic
+        )
 
     def assert_same(a, b):
         chex.assert_trees_all_close(a, b, rtol=2e-3, atol=2e-3)
@@ -48,10 +45,10 @@ def test_contract(name):
     assert plain.fun < quartic(X0)
 
     # New float settings, a new start and a new key compile nothing.
-    traces.clear()
     other_method, other_key = jax.tree.map(lambda leaf: leaf * 1.25, method), jax.random.key(1)
+    compilations.clear()
     other = run(other_key, other_method, X0 + 1)
-    assert not traces
+    assert not compilations
     assert not np.allclose(other.x, plain.x)
 
     # jit of vmap, over all three, equals the loop of plain calls.

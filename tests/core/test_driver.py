@@ -11,12 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, bowl, each_method
+from cases import KEY, QUICK, bowl, each_method
 
 import liso_jax as liso
-
-# The driver treats all methods alike, and this one compiles fastest.
-QUICK = liso.AdaptiveRandomSearch(sigma=0.3, batch_size=20)
 
 
 def tree_bowl(tree):

@@ -41,6 +41,10 @@ BAD_CALLS = [
     ({"bounds": [(0, 1)] * 3}, TypeError, "(lower, upper)"),
     ({"bounds": [(-1, 1), (-2, 2)]}, ValueError, "pairs, write bounds=([-1, -2], [1, 2])"),
     ({"bounds": [(-1, 1), (0, 2)]}, ValueError, "pairs, write bounds=([-1, 0], [1, 2])"),
+    ({"resume": np.zeros(2)}, TypeError, "resume must be None, or a Result"),
+    ({"callback": True}, TypeError, "callback must be a function"),
+    ({"checkpoint": True}, TypeError, "checkpoint must be the path"),
+    ({"checkpoint": "no/such/run.npz"}, FileNotFoundError, "there is no folder"),
     ({"bounds": (np.nan, 1)}, ValueError, "bounds for x0[0]"),
     ({"x0": TREE, "bounds": ({"a": [0, 2], "b": 0}, 1)}, ValueError, "bounds for x0['a'][1]"),
     ({"x0": TREE, "bounds": ({"a": 0, "b": 0.5}, 1)}, ValueError, "x0['b'] = 0 is outside"),
@@ -146,3 +150,5 @@ def test_a_masked_value_is_a_failure():
     for values in (np.ma.masked_equal([3, 0, 2, 4], 0), [3.0, np.ma.masked, 2.0, 4.0]):
         info = method.tell(state, batch, values)[1]
         assert (info.best_fun, info.num_failed) == (2, 1)
+    result = liso.minimize(lambda x: np.ma.masked, 0.0, key=KEY, budget=5, method=method)
+    assert result.status == liso.Status.NOTHING_FINITE

@@ -2,11 +2,12 @@
 
 import json
 import re
+import tempfile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import liso_jax as liso
 from liso_jax import experiments, rl
@@ -37,6 +38,20 @@ def search(mesh, key):
     return liso.minimize(fun, jnp.zeros(DIM), key=key, **options).x
 
 
+def carry_on(mesh):
+    """A stop and a checkpoint, on data that is itself spread over two devices."""
+    pair = jax.make_mesh((2,), ("batch",), devices=jax.devices("cpu")[:2])
+    data = jax.device_put(np.arange(4.0), NamedSharding(pair, PartitionSpec("batch")))
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"key": KEY, "budget": 201, "method": liso.IsotropicES(0.3, BATCH), "mesh": mesh}
+        options |= {"args": (data,), "checkpoint": f"{folder}/run.npz"}
+        for callback in (lambda so_far: True, None):
+            x = liso.minimize(
+                lambda x, y: jnp.mean((x - y) ** 2), 0.0, callback=callback, **options
+            ).x
+    return x
+
+
 def run(mesh):
     program = jax.jit(lambda key: search(mesh, key)).lower(KEY).compile()
     exchange = r"= (.*?) (?:all-gather|all-reduce|all-to-all|reduce-scatter|collective-\w+)\S*\("
@@ -49,6 +64,8 @@ def run(mesh):
         "exchanged": re.findall(exchange, program.as_text()),
         "errors": curves.errors.tolist(),
     }
+    if mesh is None or mesh.size == 2:
+        results["carried on"] = carry_on(mesh).tolist()
     if mesh is None or mesh.size == 8:
         training = rl.train(
             Drift(), key=KEY, budget=60, method=liso.CovarianceLiso(0.1, 12), mesh=mesh

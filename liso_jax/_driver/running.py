@@ -1,0 +1,138 @@
+"""Running a job: as one program under a transformation, and otherwise in segments.
+
+Between segments Python is in charge, which is what Ctrl-C, a callback and a checkpoint need. Where
+the segments end has no effect on the result.
+"""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from liso_jax._driver import loop, sharding
+from liso_jax._driver.checkpoint import Checkpoint, FilePath
+from liso_jax._driver.compiling import compiled
+from liso_jax._driver.job import Job, Past
+from liso_jax._driver.loop import Carry
+from liso_jax._problem.checks import is_concrete
+
+_SEGMENT_SECONDS = 0.25  # short to someone at the keyboard, and a thousand times a segment's cost
+_MARKS = 20  # fixed stops of a watched run, both evenly and log-spaced: some 20 ms in all
+_GROWTH = 8  # of a segment over the last, whose steps may have been cheaper
+
+
+def run(
+    job: Job,
+    past: Past | None = None,
+    checkpoint: FilePath | None = None,
+    watch: Callable[[Job, Carry], bool] | None = None,
+    present: Callable[[Any], Any] = lambda outcome: outcome,
+) -> Any:
+    """Returns `present(job.finish(...))`. `watch` is called between segments, and True stops."""
+    job, past = sharding.place(job.mesh, (job, past))
+    if is_transformed((job, past)):
+        if checkpoint is not None or watch is not None:
+            raise ValueError(
+                f"{'callback' if checkpoint is None else 'checkpoint'} needs Python between "
+                "batches, so it does not work under jit or vmap. Call it outside them, where the "
+                "run is compiled all the same."
+            )
+        return present(compiled(_whole, job.mesh, job)(past))
+
+    file = None if checkpoint is None else Checkpoint(checkpoint, job, past)
+    job = jax.device_put(job)
+    job, carry = (file and file.restore()) or (job, _once(Job.begin, job, past))
+    try:
+        try:
+            for carry in _segments(job, carry, watch is not None):  # noqa: B020
+                if file is not None and file.is_due:
+                    file.save(job, carry)
+                if watch is not None and watch(job, carry):
+                    break
+        finally:
+            if file is not None:
+                file.save(job, carry)
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = present(_once(type(job).finish, job, carry))  # type: ignore[attr-defined]
+        interrupt.add_note(
+            "The work so far is in this exception's `result`: sys.last_value.result."
+        )
+        raise
+    return present(_once(type(job).finish, job, carry))
+
+
+def is_transformed(tree: Any) -> bool:
+    """Whether `tree` is traced, or this call is being staged although `tree` is all constants."""
+    return not (is_concrete(tree) and is_concrete(jax.device_put(0)))
+
+
+def _once(action: Callable[..., Any], job: Job, argument: Any) -> Any:
+    return compiled(action, job.mesh, job, quick=True)(argument)
+
+
+def _whole(job: Job, past: Past | None) -> Any:
+    return job.finish(job.loop().advance(job.begin(past), job.block))
+
+
+def _segment(job: Job, carry: Carry, until: jax.Array) -> tuple[Carry, jax.Array]:
+    run = job.loop()
+    carry = run.advance(carry, _block(job), until)
+    return carry, run.is_busy(carry, run.steps)
+
+
+def _block(job: Job) -> int:
+    return 1 if jax.default_backend() == "cpu" else job.block
+
+
+def _segments(job: Job, carry: Carry, is_watched: bool) -> Iterator[Carry]:
+    """Yields the carry after each segment."""
+    steps, block = loop.num_steps(job.method, job.task), _block(job)
+    # Processes that share a mesh must make the same calls, so they cannot each go by their clock.
+    by_clock = job.mesh is None or jax.process_count() == 1
+    marks = np.array([steps])
+    if is_watched or not by_clock:
+        marks = np.union1d(
+            loop.log_checkpoints(steps, _MARKS), loop.even_checkpoints(steps, _MARKS)
+        )
+    advance = compiled(_segment, job.mesh, job)
+    step, length = int(carry.step), 1 if by_clock else steps
+    is_busy = step < steps
+    while is_busy:
+        wanted = min(length, int(marks[np.searchsorted(marks, step, "right")]) - step)
+        taken = min(wanted + -wanted % block, steps - step)
+        began = time.perf_counter()
+        with _noting_ctrl_c() as presses:
+            carry, busy = advance(carry, np.int32(step + taken))
+            step, is_busy = step + taken, bool(busy)
+        if by_clock:
+            fitting = taken * _SEGMENT_SECONDS / (time.perf_counter() - began)
+            length = max(int(min(fitting, _GROWTH * taken)), 1)
+        yield carry
+        if presses:
+            raise KeyboardInterrupt
+
+
+@contextlib.contextmanager
+def _noting_ctrl_c() -> Iterator[list[int]]:
+    """Only notes a first Ctrl-C. Raised inside a host callback, it would wreck the segment."""
+    presses: list[int] = []
+
+    def note(number: int, frame: Any) -> None:
+        if presses:
+            raise KeyboardInterrupt
+        presses.append(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield presses
+        return
+    try:
+        signal.signal(signal.SIGINT, note)
+        yield presses
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,108 @@
+"""The job behind `minimize` and `maximize`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from liso_jax._driver import loop, outcome, progress
+from liso_jax._driver.evaluation import Evaluator
+from liso_jax._driver.job import Job
+from liso_jax._driver.loop import Carry, Loop
+from liso_jax._driver.result import History, Learnt, Result, Status
+from liso_jax._methods.base import answer
+from liso_jax._methods.state import State
+from liso_jax._pytrees.structs import replace, static, struct
+
+
+@struct
+class Search(Job):
+    """Minimizes `function`, which is the user's own times `sign`."""
+
+    target: Any  # as minimized, or None
+    sign: int = static()
+    chunk_size: int | None = static()
+    common_random_numbers: bool = static()
+
+    @property
+    def kind(self) -> str:
+        return ("minimize" if self.sign > 0 else "maximize") + " with noise" * self.task.stochastic
+
+    @property
+    def block(self) -> int:
+        is_wide = self._evaluator.has_spare_lanes(self.method._size(self.task))
+        return loop.block_length(self._steps) if is_wide else 1
+
+    def loop(self) -> Loop:
+        can_stop = self.target is not None or self.method._can_converge
+        return Loop(
+            self.method,
+            self.task,
+            self.key,
+            evaluate=lambda draw, key, _: (self._evaluator(self.task, draw, key), None),
+            checkpoints=loop.log_checkpoints(self._steps),
+            observe=self._observe,
+            should_stop=self._should_stop if can_stop else None,
+            watch=self._watch if self.progress else None,
+        )
+
+    def finish(self, carry: Carry) -> Result:
+        if self.progress:
+            self._show(True, self.task.budget + 1, carry)
+        method, state = self.method, self.loop().state(carry)
+        x = self.task.layout.unravel(answer(method, state))
+        value = self.function(x, loop.noise_key(self.key, carry.first + self._steps))
+        history = self._history(carry)
+        result = outcome.conclude(method, state, value, history, self.sign, self.target)
+        was_stopped = (result.status == Status.BUDGET_SPENT.value) & (carry.step < self._steps)
+        status = jnp.where(was_stopped, Status.STOPPED.value, result.status)
+        return replace(result, status=status, _learnt=self.learnt(carry.search))
+
+    def so_far(self, carry: Carry) -> Result:
+        """The result without a closing evaluation, which would come out of the budget."""
+        tally, unravel = carry.tally, self.task.layout.unravel
+        x, value = tally.best_x, tally.best_fun
+        if self.task.stochastic:
+            x, value = answer(self.method, self.loop().state(carry)), jnp.full_like(value, jnp.nan)
+        return Result(
+            x=unravel(x),
+            fun=self.sign * value,
+            best_x=unravel(tally.best_x),
+            best_fun=self.sign * tally.best_fun,
+            num_evals=tally.num_evals,
+            num_failed=tally.num_failed,
+            success=jnp.isfinite(tally.best_fun),
+            status=jnp.int32(Status.STOPPED.value),
+            history=self._history(carry),
+            _learnt=self.learnt(carry.search),
+        )
+
+    def learnt(self, search: Any) -> Learnt:
+        return Learnt(search, f"{type(self.method).__name__} in {self.kind}")
+
+    @property
+    def _steps(self) -> int:
+        return loop.num_steps(self.method, self.task)
+
+    @property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self.function, self.chunk_size, self.common_random_numbers, self.mesh)
+
+    def _observe(self, state: State, extra: None) -> tuple[jax.Array, ...]:
+        return state._tally.num_evals, state._tally.best_fun, answer(self.method, state)
+
+    def _history(self, carry: Carry) -> History:
+        counts, values, answers = self.loop().observed(carry)
+        return History(counts, self.sign * values, self.task.layout.unravel(answers))
+
+    def _should_stop(self, state: State) -> jax.Array:
+        reached = False if self.target is None else state._tally.best_fun <= self.target
+        return jnp.asarray(self.method._report(state).converged | reached)
+
+    def _watch(self, carry: Carry) -> None:
+        done = carry.step * self.method._size(self.task)
+        self._show(progress.is_due(carry.step, self._steps), done, carry)
+
+    def _show(self, due: Any, done: Any, carry: Carry) -> None:
+        best = self.sign * carry.tally.best_fun
+        progress.report(self.mesh, due, done, self.task.budget + 1, best=best)

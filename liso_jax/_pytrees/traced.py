@@ -1,0 +1,83 @@
+"""A function as it is right now, in a form that passes through `jit`.
+
+`jit` knows a function by its identity. So it misses a change in what the function reads, and
+compiles again for each new lambda. A `Traced` is known by what it computes, and its numbers are
+leaves.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
+
+from liso_jax._pytrees.fingerprint import Fingerprint, fingerprint
+from liso_jax._pytrees.structs import PyTree, static, struct
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    fingerprint: Fingerprint
+    outputs: Any  # a treedef
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+
+
+@struct
+class Traced:
+    """A pytree that is called with the inputs that `trace` was told of."""
+
+    captured: list[Any]  # the arrays that the function closed over
+    given: list[Any]
+    floats: list[Any]  # the floats written in it or closed over, as one vector a dtype
+    program: _Program = static()
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        floats = [number for vector in self.floats for number in jnp.unstack(vector)]
+        run = jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, []))
+        outputs = run(*self.captured, *self.given, *jax.tree.leaves(inputs), *floats)
+        return self.program.outputs.unflatten(outputs)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the first output."""
+        return self.program.jaxpr.outvars[0].aval.dtype
+
+    @property
+    def calls_host(self) -> bool:
+        return self.program.fingerprint.calls_host
+
+
+def trace(function: Callable[..., PyTree], given: PyTree, *like: PyTree) -> Traced:
+    """Traces `function(given, *inputs)` afresh, for inputs with the shapes and dtypes of `like`."""
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(given, *like)
+    jaxpr = closed.jaxpr
+    equations, floats = _lift_floats(jaxpr.eqns)
+    inputs = [*jaxpr.constvars, *jaxpr.invars, *(var for group in floats.values() for var in group)]
+    jaxpr = jaxpr.replace(constvars=[], invars=inputs, eqns=equations)
+    return Traced(
+        list(closed.consts),
+        jax.tree.leaves(given),
+        [np.array(list(group.values()), dtype) for dtype, group in floats.items()],
+        _Program(fingerprint(jaxpr), jax.tree.structure(shapes), jaxpr),
+    )
+
+
+def _lift_floats(equations: list[Any]) -> tuple[list[Any], dict[Any, dict[Var, Any]]]:
+    """Puts a variable in place of each float. Exponents stay: a known one is far cheaper."""
+    floats: dict[Any, dict[Var, Any]] = {}
+
+    def lift(atom: Any) -> Any:
+        aval, is_literal = atom.aval, isinstance(atom, Literal)
+        if not is_literal or aval.shape or not jnp.issubdtype(aval.dtype, jnp.floating):
+            return atom
+        var = Var(aval)
+        floats.setdefault(aval.dtype, {})[var] = np.asarray(atom.val)
+        return var
+
+    return [
+        step if step.primitive.name == "pow" else step.replace(invars=list(map(lift, step.invars)))
+        for step in equations
+    ], floats
