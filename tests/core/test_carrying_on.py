@@ -1,0 +1,277 @@
+"""`resume`, `callback`, Ctrl-C and `checkpoint` in the compiled driver."""
+
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import KEY, QUICK, bowl
+from toy_environments import Steer
+
+import liso_jax as liso
+from liso_jax import rl
+from liso_jax._driver import checkpoint_file, identity
+from liso_jax._driver.checkpoint import Checkpoint
+
+ES = liso.IsotropicES(sigma=0.05, batch_size=10)
+FIXTURE = Path(__file__).parent / "data" / "run_v1.npz"
+
+
+def solve(fun=bowl, x0=(0, 0), entry=liso.minimize, **options):
+    defaults = {"key": KEY, "budget": 401, "method": ES, "args": (3.0,)}
+    return entry(fun, np.array(x0, "float32"), **defaults | options)
+
+
+def halfway(result):
+    return result.num_evals >= 200
+
+
+def test_short_calls_do_as_well_as_a_long_one_and_compile_once(compilations):
+    result = None
+    for call in range(12):
+        if call == 2:
+            compilations.clear()
+        result = solve(budget=41, resume=result)
+    assert not compilations
+    assert result.num_evals == 12 * 41
+    assert result.fun == pytest.approx(float(solve(budget=12 * 40 + 1).fun), rel=0.3)
+    assert result.fun < 0.5 * solve(budget=41).fun
+
+
+def test_resuming_under_jit_and_vmap_never_draws_a_point_again():
+    seen = []
+
+    def fun(x, centre):
+        jax.debug.callback(lambda x: seen.append(tuple(x.tolist())), x)
+        return -bowl(x, centre)
+
+    def twice(key):
+        options = {"entry": liso.maximize, "method": liso.RandomSearch(1.0, 5), "budget": 6}
+        first = solve(fun, key=key, **options)
+        return first, solve(fun, key=key, resume=first, **options)
+
+    first, second = jax.jit(jax.vmap(twice))(jax.random.split(KEY, 3))
+    jax.effects_barrier()
+    assert len(set(seen)) == 3 * 10
+    assert (second.best_fun >= first.best_fun).all()
+    np.testing.assert_allclose(second.best_fun, -((second.best_x - 3) ** 2).sum(1), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"x0": (0, 0, 0)}, "another x0"),
+        ({"method": QUICK}, "from IsotropicES in minimize, but this call is AdaptiveRandomSearch"),
+        ({"entry": liso.maximize}, "is IsotropicES in maximize"),
+    ],
+)
+def test_a_result_of_another_kind_is_refused(change, words):
+    with pytest.raises(ValueError, match=words):
+        solve(resume=solve(), **change)
+
+
+def test_a_callback_sees_the_run_and_changes_nothing():
+    seen = []
+    result = solve(callback=lambda so_far: seen.append(so_far) or 17)
+    chex.assert_trees_all_equal(result, solve())
+    counts = [int(so_far.num_evals) for so_far in seen]
+    assert counts == sorted({10, *range(20, 401, 20), *counts})
+    for so_far in seen:
+        assert so_far.fun == pytest.approx(float(bowl(so_far.x, 3)), rel=1e-5)
+
+
+def test_a_callback_stops_the_run():
+    result = solve(callback=halfway)
+    assert (result.num_evals, result.status, result.success) == (201, liso.Status.STOPPED, True)
+    with pytest.raises(ValueError, match=r"callback .* does not work under jit"):
+        jax.jit(lambda: solve(callback=halfway))()
+
+
+def test_ctrl_c_stops_a_long_run_and_hands_over_its_work(request):
+    # A test run that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    calls = []
+
+    def press(x):
+        calls.append(x)
+        if len(calls) == 100:
+            signal.raise_signal(signal.SIGINT)
+
+    def fun(x, centre):
+        jax.debug.callback(press, x)
+        return bowl(x, centre)
+
+    with pytest.raises(KeyboardInterrupt) as interrupt:
+        solve(fun, budget=10**9)
+    jax.effects_barrier()
+    result = interrupt.value.result
+    assert result.status == liso.Status.STOPPED
+    assert 100 < result.num_evals == len(calls) < 1000
+    assert result.best_fun < bowl(jnp.zeros(2), 3)
+
+
+def test_a_checkpoint_goes_on_exactly_and_a_larger_budget_goes_further(tmp_path):
+    path, counts = tmp_path / "run.npz", []
+    solve(checkpoint=path, callback=halfway)
+    whole = solve(checkpoint=path, callback=lambda so_far: counts.append(so_far.num_evals))
+    assert counts[0] == 210
+    chex.assert_trees_all_equal(whole, solve(), solve(checkpoint=path))
+    solve(checkpoint=path, budget=801, callback=lambda so_far: so_far.num_evals >= 600)
+    longer = solve(checkpoint=path, budget=801)
+    assert (longer.num_evals, longer.history.num_evals[0]) == (801, 410)
+    assert longer.fun < whole.fun / 2
+    with pytest.raises(ValueError, match="400 evaluations beyond"):
+        solve(checkpoint=path)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"fun": lambda x, centre: bowl(2 * x, centre)}, "the function"),
+        ({"args": (4.0,)}, "the function's arguments"),
+        ({"x0": (0, 1)}, "the start"),
+        ({"bounds": (-9, 9)}, "the bounds"),
+        ({"key": jax.random.key(1)}, "the key"),
+        ({"method": QUICK}, "the method"),
+        ({"method": liso.IsotropicES(0.05, 10, liso.Laplace())}, "the method's settings"),
+        ({"entry": liso.maximize}, "its kind"),
+    ],
+)
+def test_the_checkpoint_of_another_run_is_refused(change, words, tmp_path):
+    solve(checkpoint=tmp_path / "run.npz")
+    with pytest.raises(ValueError, match=rf"differs in {words}\."):
+        solve(checkpoint=tmp_path / "run.npz", **change)
+
+
+def edited(tmp_path, source, **changes):
+    arrays = dict(np.load(source))
+    header = json.loads(str(arrays["header"]))
+    np.savez(tmp_path / "run.npz", **arrays | {"header": json.dumps(header | changes)})
+    return tmp_path / "run.npz"
+
+
+@pytest.fixture
+def later_release(monkeypatch):
+    """A later release may trace the same function in another way."""
+    monkeypatch.setattr(identity, "_version", lambda package: "later")
+
+
+@pytest.mark.filterwarnings("ignore:The method's state")
+def test_version_1_opens(tmp_path, later_release):
+    """The fixture is of `solve(checkpoint=path, callback=halfway)`."""
+    stored, path, seen = np.load(FIXTURE), shutil.copy(FIXTURE, tmp_path), []
+    result = solve(checkpoint=path, callback=seen.append)
+    assert (seen[0].num_evals, result.num_evals) == (210, 401)
+    assert seen[0].best_fun <= stored["best_fun"]
+    assert result.fun < stored["best_fun"] - 2
+
+
+@pytest.mark.filterwarnings("ignore:The method's state")
+def test_version_1_of_a_training_opens_whatever_became_of_the_default(tmp_path, later_release):
+    """The fixture is of this call with a budget of 600. Its observations are standard normal."""
+    path = shutil.copy(FIXTURE.with_name("training_v1.npz"), tmp_path)
+    training = rl.train(Steer(), lambda w, x: w * x, 0.0, key=KEY, budget=660, checkpoint=path)
+    assert training.curve.num_episodes[np.array([0, -1])].tolist() == [600, 660]
+    assert training.policy.params == pytest.approx(-1, abs=0.1)
+    assert training.policy.observation_std == pytest.approx(1, abs=0.1)
+
+
+def test_a_state_that_no_longer_fits_gives_way_to_the_stored_answer(tmp_path, later_release):
+    path = edited(tmp_path, FIXTURE, signatures={"search": ["of old"]})
+    with pytest.warns(UserWarning, match="starts again from the stored answer"):
+        result = solve(checkpoint=path)
+    assert (result.history.num_evals[0], result.num_evals) == (210, 401)
+    np.testing.assert_allclose(result.history.x[0], np.load(FIXTURE)["answer"], atol=0.15)
+
+
+@pytest.mark.slow
+def test_the_default_then_goes_on_at_the_stored_scale(tmp_path):
+    points = []
+
+    def fun(x, centre):
+        jax.debug.callback(points.append, x)
+        return jnp.abs(x - centre).sum()
+
+    options = {"method": liso.CovarianceLiso(sigma=2.0), "checkpoint": tmp_path / "run.npz"}
+    solve(fun, budget=2001, callback=lambda so_far: so_far.fun < 1e-2, **options)
+    edited(tmp_path, tmp_path / "run.npz", signatures={})
+    jax.effects_barrier()
+    points.clear()
+    with pytest.warns(UserWarning, match="stored answer and scale"):
+        solve(fun, budget=2001, callback=lambda so_far: True, **options)
+    jax.effects_barrier()
+    assert 0 < np.median(np.abs(np.array(points) - 3)) < 0.1
+
+
+def test_a_newer_or_damaged_file_is_refused_and_kept(tmp_path):
+    with pytest.raises(ValueError, match="Upgrade"):
+        solve(checkpoint=(path := edited(tmp_path, FIXTURE, version=2)))
+    path.write_bytes(half := FIXTURE.read_bytes()[:1000])
+    with pytest.raises(ValueError, match="damaged"):
+        solve(checkpoint=path)
+    assert path.read_bytes() == half
+
+
+def test_a_flipped_bit_is_refused_or_does_no_harm(tmp_path):
+    path, data, whole = tmp_path / "run.npz", FIXTURE.read_bytes(), checkpoint_file.read(FIXTURE)
+    refusals = []
+    for bit in np.random.default_rng(0).integers(8 * len(data), size=300):
+        damaged = bytearray(data)
+        damaged[bit // 8] ^= 1 << bit % 8
+        path.write_bytes(damaged)
+        try:
+            np.testing.assert_equal(checkpoint_file.read(path), whole)
+        except ValueError as error:
+            refusals.append(str(error))
+    assert refusals
+    assert all("damaged" in words for words in refusals)
+
+
+def test_training_goes_on_from_a_checkpoint_after_ctrl_c(tmp_path, monkeypatch):
+    def train(**options):
+        return rl.train(Steer(), lambda w, x: w * x, 0.0, key=KEY, budget=400, method=ES, **options)
+
+    def press(self):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "is_due", property(press))
+        with pytest.raises(KeyboardInterrupt) as interrupt:
+            train(checkpoint=tmp_path / "run.npz")
+    assert interrupt.value.result.curve.num_episodes[-1] == 10
+    assert np.load(tmp_path / "run.npz")["num_evals"] == 10
+    resumed, whole = (jax.tree.leaves(train(checkpoint=p)) for p in (tmp_path / "run.npz", None))
+    chex.assert_trees_all_equal(resumed, whole)
+
+
+@pytest.mark.slow
+def test_a_run_survives_a_kill(tmp_path):
+    path = tmp_path / "run.npz"
+    code = (
+        "import sys, jax, liso_jax as liso\n"
+        "def run(path, **options):\n"
+        "    return liso.minimize(lambda x: jax.nn.relu(x - 3) + (x - 3) ** 2, 0.0, budget=10**9,"
+        " key=jax.random.key(0), method=liso.IsotropicES(0.05, 10), checkpoint=path, **options)\n"
+    )
+    with subprocess.Popen([sys.executable, "-c", code + "run(sys.argv[1])", path]) as process:
+        try:
+            while process.poll() is None and not (
+                path.exists() and np.load(path)["num_evals"] > 999
+            ):
+                time.sleep(0.1)
+        finally:
+            process.kill()
+    exec(code, names := {})
+    result = names["run"](path, callback=lambda so_far: True)
+    assert result.num_evals > 1000
+    assert result.x == pytest.approx(3, abs=0.1)
