@@ -10,6 +10,7 @@ nav:
       - host.md
       - refine.md
       - interop.md
+      - long_runs.md
       - devices.md
       - custom.md
       - migrating.md
