@@ -183,7 +183,7 @@ def _inside(x0: np.ndarray, box: tuple[Any, Any] | None, optimize: Any) -> np.nd
     """The start, clipped. What is wrong with the bounds themselves is reported later."""
     if box is None or any(np.size(side) not in (1, x0.size) for side in box):
         return x0
-    lower, upper = (np.array(side, float) for side in box)  # None becomes NaN, which fmax skips
+    lower, upper = box
     clipped = np.fmin(np.fmax(x0, lower), upper)
     if (lower > upper).any() or not np.isfinite(x0).all() or (clipped == x0).all():
         return x0
@@ -203,7 +203,7 @@ def _box(bounds: Any, dim: int, optimize: Any) -> tuple[Any, Any] | None:
     if bounds is None:
         return None
     if isinstance(bounds, optimize.Bounds):
-        return bounds.lb.tolist(), bounds.ub.tolist()
+        return _side(bounds.lb, -np.inf), _side(bounds.ub, np.inf)
     try:
         pairs = [(low, high) for low, high in bounds]
     except (TypeError, ValueError):
@@ -212,4 +212,13 @@ def _box(bounds: Any, dim: int, optimize: Any) -> tuple[Any, Any] | None:
         ) from None
     if len(pairs) not in (1, dim):
         raise ValueError(f"bounds has {len(pairs)} pairs, but x0 has {dim} coordinates.")
-    return [low for low, _ in pairs], [high for _, high in pairs]
+    lower, upper = zip(*pairs, strict=True)
+    return _side(lower, -np.inf), _side(upper, np.inf)
+
+
+def _side(ends: Any, open_end: float) -> np.ndarray:
+    """An array: two lists of two would be taken for a slip, and read as SciPy's pairs again."""
+    try:
+        return np.array([open_end if end is None else np.squeeze(end) for end in ends], float)
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds must hold numbers or None, got {ends!r:.80}.") from None

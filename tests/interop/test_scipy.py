@@ -141,6 +141,15 @@ def test_a_start_outside_the_bounds_is_clipped():
     np.testing.assert_array_equal(result.x, minimize(x0=[-5, 1], bounds=[(-5, None), (None, 5)]).x)
 
 
+@pytest.mark.filterwarnings("error")
+def test_pairs_are_never_taken_for_a_slip():
+    result = minimize(x0=[0, 1], bounds=[(0, 0), (1, 9)], options={"maxfev": 20})
+    assert result.x[0] == 0
+    with pytest.raises(ValueError, match="lower must not exceed") as caught:
+        minimize(pytest.fail, bounds=[(0, -9), (1, 9)])
+    assert "SciPy" not in str(caught.value)
+
+
 def test_basinhopping_steps_outside_the_bounds():
     local = {"method": scipy_method, "bounds": [(0, 1)] * 2}
     with pytest.warns(optimize.OptimizeWarning, match="outside the bounds"):
