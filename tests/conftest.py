@@ -3,6 +3,7 @@ import pytest
 from hypothesis import settings
 
 from liso_jax import CovarianceLiso
+from liso_jax.host._stepper import Stepper
 
 # Compiling takes most of the suite's time, and optimizing the code takes most of that.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -30,6 +31,17 @@ def default_batch_size(request, monkeypatch):
     yield
     if request.param:
         jax.clear_caches()
+
+
+@pytest.fixture
+def other_draws(monkeypatch):
+    """Once called, every method draws other points on the host, as in another release."""
+    begin = Stepper.__init__
+
+    def shifted(self, method, task, key, budget):
+        begin(self, method, task, jax.random.fold_in(key, 99), budget)
+
+    return lambda: monkeypatch.setattr(Stepper, "__init__", shifted)
 
 
 @pytest.fixture

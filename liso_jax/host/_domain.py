@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.tree_util import DictKey, GetAttrKey, SequenceKey, keystr
 
 from liso_jax._problem.task import Task, make_task
 from liso_jax._pytrees.structs import PyTree
@@ -49,6 +50,18 @@ class Tree:
     def decode_rows(self, points: np.ndarray) -> PyTree:
         return self.task.layout.unravel(points)
 
+    def encode_rows(self, points: PyTree, count: int) -> np.ndarray:
+        """One flat row a point, from a tree like `x0` with a leading axis, or from such rows."""
+        layout = self.task.layout
+        if len(layout.shapes) > 1 and isinstance(points, np.ndarray | jax.Array):
+            whole = _numbers(points, (count, layout.dim), "", layout.dtype)
+            points = layout.unravel(whole)
+        columns = [
+            _numbers(_column(points, path, count), (count, *like.shape), keystr(path), like.dtype)
+            for path, like in jax.tree.leaves_with_path(layout.like)
+        ]
+        return np.hstack([column.reshape(count, -1).astype(float) for column in columns])
+
 
 class Space:
     """A pytree of parameters, searched in the unit cube. Its other leaves are constants.
@@ -60,7 +73,8 @@ class Space:
     def __init__(self, space: PyTree, sigma: PyTree, stochastic: bool) -> None:
         self._treedef: Any
         pairs, self._treedef = jax.tree.flatten_with_path(space)
-        self.leaves = {jax.tree_util.keystr(path): leaf for path, leaf in pairs}
+        self._paths = [path for path, _ in pairs]
+        self.leaves = {keystr(path): leaf for path, leaf in pairs}
         widths = [leaf._width if is_parameter(leaf) else 0 for leaf in self.leaves.values()]
         ends = list(itertools.accumulate(widths, initial=0))
         self._slices = [slice(*pair) for pair in itertools.pairwise(ends)]
@@ -81,6 +95,18 @@ class Space:
     def decode_rows(self, points: np.ndarray) -> PyTree:
         columns = zip(*map(self._values, points), strict=True)
         return self._treedef.unflatten(map(_as_array, columns))
+
+    def encode_rows(self, points: PyTree, count: int) -> np.ndarray:
+        """One flat row a point, with NaN for a value that its parameter cannot take."""
+        rows = np.full((count, self.task.dim), np.nan)
+        for path, leaf, part in zip(self._paths, self.leaves.values(), self._slices, strict=True):
+            if is_parameter(leaf):
+                column = _column(points, path, count)
+                is_numbers = hasattr(column, "tolist") and column.ndim == 1
+                for row, value in enumerate(column.tolist() if is_numbers else column):
+                    if leaf._holds(value):
+                        rows[row, part] = leaf._encode(value)
+        return rows
 
     def _values(self, point: np.ndarray) -> list[Any]:
         units = point.tolist()
@@ -109,6 +135,45 @@ def _make_task(x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool) -> Task
     """A task whose budget the stepper fills in."""
     with jax.enable_x64(True):
         return make_task(x0, sigma, bounds, 0, stochastic)
+
+
+def _column(points: PyTree, path: tuple[Any, ...], count: int) -> Any:
+    """The part of `points` at `path`. By look-up, so that a table can stand for a dict."""
+    try:
+        for step in path:
+            if isinstance(step, DictKey):
+                points = points[step.key]
+            elif isinstance(step, SequenceKey):
+                is_rows = isinstance(points, np.ndarray | jax.Array)
+                points = points[:, step.idx] if is_rows else points[step.idx]
+            elif isinstance(step, GetAttrKey):
+                points = getattr(points, step.name)
+            else:
+                points = _children(points)[step.key]
+        is_whole = len(points) == count and not isinstance(points, str)
+    except (AttributeError, LookupError, TypeError):
+        is_whole = False
+    if not is_whole:
+        raise ValueError(
+            f"known: points{keystr(path)} must hold one entry for each of the {count} values. Give "
+            "points as a tree like x0 whose leaves have a leading axis, and not as a list of trees."
+        )
+    return points
+
+
+def _children(node: PyTree) -> list[PyTree]:
+    return jax.tree.leaves(node, lambda part: part is not node)
+
+
+def _numbers(column: Any, shape: tuple[int, ...], name: str, dtype: np.dtype) -> np.ndarray:
+    try:
+        array = np.asarray(column)
+        if array.shape == shape and array.dtype.kind != "c":
+            return array.astype(dtype)
+        found = f"{array.dtype} of shape {array.shape}"
+    except (TypeError, ValueError):
+        found = f"{column!r:.80}"
+    raise ValueError(f"known: points{name} must be real numbers of shape {shape}, got {found}.")
 
 
 def _as_array(values: tuple[Any, ...]) -> np.ndarray:

@@ -13,18 +13,20 @@ import numpy as np
 from liso_jax._driver.optimize import default_method
 from liso_jax._methods.base import Method
 from liso_jax.host._digest import digest
-from liso_jax.host._domain import Domain, Space
+from liso_jax.host._domain import Domain, Space, is_parameter
 from liso_jax.host._parameters import Categorical, Integer, Real
 
 
 def identify_problem(
-    domain: Domain, method: Method, key: jax.Array, args: Any, sign: int
+    domain: Domain, method: Method, key: jax.Array, args: Any, sign: int, **given: Any
 ) -> dict[str, Any]:
     """Everything that fixes a run but the function, the budget and the target.
 
-    `problem` is what a reader can check. `digests` covers the objects that it leaves out.
+    `problem` is what a reader can check. `digests` covers the objects that it leaves out, and
+    whatever else is `given` and not empty.
     """
     digests = {f"args[{place}]": digest(arg) for place, arg in enumerate(args)}
+    digests |= {name: digest(each) for name, each in given.items() if each}
     if isinstance(domain, Space):
         digests |= {
             f"x0{path}": digest(leaf.choices if isinstance(leaf, Categorical) else leaf)
@@ -71,6 +73,17 @@ def _describe_problem(
         "method": None if chosen == describe_method(default_method(None)) else chosen,
         "noisy": task.stochastic,
         "args": _digest_of_numbers(args),
+    }
+
+
+def describe_shape(domain: Domain) -> dict[str, Any]:
+    """What gives each flat coordinate its meaning."""
+    if isinstance(domain, Space):
+        leaves = domain.leaves.items()
+        return {path: _describe_leaf(leaf) for path, leaf in leaves if is_parameter(leaf)}
+    return {
+        jax.tree_util.keystr(path): f"{leaf.dtype}{list(leaf.shape)}"
+        for path, leaf in jax.tree.leaves_with_path(domain.task.layout.like)
     }
 
 

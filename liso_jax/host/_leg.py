@@ -30,6 +30,11 @@ class Sample:
     is_probe: bool = False  # a point that once worked, evaluated again to detect an outage
 
 
+def cell_of(point: np.ndarray, grid: Grid | None) -> Any:
+    """Equal for points that give the function the same argument."""
+    return grid.cell_of(point) if grid else point.tobytes()
+
+
 class _Drawn(NamedTuple):
     slot: int
     step: int
@@ -50,7 +55,8 @@ class Leg:
         budget: The most samples.
         most_points: The most points to take, repeats included.
         overlap: Draw a new batch while others still wait for values.
-        cells: On a grid, the sample of each cell so far.
+        cells: The samples that need not be repeated, by `cell_of` their points: on a grid all so
+            far, and else those that the leg was given.
         on_told: Called with each group's points and values. Nothing is taken while it says true.
         taken: The points so far, repeats included.
         issued: The samples so far, ended or not.
@@ -112,7 +118,7 @@ class Leg:
             self._untaken.extend((slot, batch) for slot in range(self.stepper.size))
         slot, batch = self._untaken.popleft()
         point, issued = batch.points[slot], self.issued
-        sample = self._issue(point) if self.grid is None else self._sample_at(self.grid, point)
+        sample = self._sample_at(point)
         drawn = _Drawn(slot, self._steps, batch, sample, is_repeat=self.issued == issued)
         if sample.index in self.waiting:
             self._awaiting[sample.index].append(drawn)
@@ -136,10 +142,13 @@ class Leg:
         for key in list(self._groups):
             self._tell(self._groups.pop(key))
 
-    def _sample_at(self, grid: Grid, point: np.ndarray) -> Sample:
-        if (cell := grid.cell_of(point)) not in self.cells:
-            self.cells[cell] = self._issue(point)
-        return self.cells[cell]
+    def _sample_at(self, point: np.ndarray) -> Sample:
+        if not (self.grid or self.cells):
+            return self._issue(point)
+        sample = self.cells.get(cell := cell_of(point, self.grid)) or self._issue(point)
+        if self.grid:
+            self.cells[cell] = sample
+        return sample
 
     def _issue(self, point: Any) -> Sample:
         sample = self.waiting[self.issued] = Sample(self.issued, point)

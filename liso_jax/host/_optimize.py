@@ -21,7 +21,9 @@ from liso_jax.host._domain import make_domain
 from liso_jax.host._evaluation import Evaluator
 from liso_jax.host._identity import identify_problem
 from liso_jax.host._journal import open_journal
+from liso_jax.host._known import read_known
 from liso_jax.host._progress import ProgressBar
+from liso_jax.host._resuming import past_of
 from liso_jax.host._run import Run
 
 
@@ -40,6 +42,9 @@ def minimize(
     max_in_flight: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    resume: Result | None = None,
+    known: tuple[PyTree, Any] | None = None,
+    callback: Callable[[Result], Any] | None = None,
     noisy: bool = False,
 ) -> Result:
     """Minimizes any Python function, one call a point.
@@ -65,10 +70,18 @@ def minimize(
             for a batch's slowest point. The result then depends on the order in which they end.
         checkpoint: A file that keeps every evaluation. The same call again resumes from it.
         progress: Show a progress bar. By default, only in a terminal or a notebook.
+        resume: The `Result` of an earlier call on this function. The run goes on with all that it
+            had learnt, for `budget` more evaluations.
+        known: `(points, values)` that were evaluated already, by anyone. `points` is a tree like
+            `x0` whose leaves have a leading axis. They cost no budget, and can be the answer.
+        callback: Called after each batch with the `Result` so far. Returning True stops the run.
         noisy: Another name for `stochastic`.
 
     Returns:
         A `liso_jax.Result` that holds NumPy values.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Result` so far.
 
     Example:
         >>> import jax, math
@@ -97,6 +110,9 @@ def maximize(
     max_in_flight: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    resume: Result | None = None,
+    known: tuple[PyTree, Any] | None = None,
+    callback: Callable[[Result], Any] | None = None,
     noisy: bool = False,
 ) -> Result:
     """Like `minimize`, for the greatest value. Every value reported has `fun`'s own sign."""
@@ -118,26 +134,36 @@ def _optimize(
     max_in_flight: int | None,
     checkpoint: Any,
     progress: bool | None,
+    resume: Any,
+    known: Any,
+    callback: Callable[[Result], Any] | None,
     noisy: bool,
 ) -> Result:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, got {callback!r}.")
     evaluate = Evaluator(
         fun, args, executor, wait=checkpoint is not None, max_in_flight=max_in_flight
     )
     stochastic = stochastic or noisy
     method, key, budget = default_method(method), checks.random_key(key), check_budget(budget)
-    if not checks.is_concrete((x0, key, method, bounds, target)):
+    if not checks.is_concrete((x0, key, method, bounds, target, resume)):
         raise TypeError(
             "The host driver cannot run under jit or vmap. For a JAX function, use "
             "liso_jax.minimize."
         )
     target = None if target is None else sign * _check_target(target, stochastic)
     domain = make_domain(x0, method.sigma, bounds, stochastic)
-    identify = functools.partial(identify_problem, domain, method, key, args, sign)
+    past, records = past_of(resume, domain, method, sign, budget), read_known(known, domain)
+    # The method's state is left out: another release may have replayed the earlier call.
+    given = {"resume": resume and (past.num_evals, float(resume.best_fun)), "known": records}
+    identify = functools.partial(identify_problem, domain, method, key, args, sign, **given)
     with (
         open_journal(checkpoint, identify, domain.task) as journal,
         contextlib.closing(ProgressBar(budget, sign, progress)) as bar,
     ):
-        return Run(evaluate, domain, method, key, budget, sign, target, journal, bar.update).solve()
+        run = Run(evaluate, domain, method, key, budget, sign, target, journal, past, records)
+        run.on_value, run.callback = bar.update, callback
+        return run.solve()
 
 
 def _check_target(target: Any, stochastic: bool) -> float:

@@ -6,6 +6,7 @@ Checkpoints store those coordinates, so the maps here are part of the file forma
 import dataclasses
 import math
 import numbers
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -56,6 +57,9 @@ class Real:
     def _encode(self, value: float) -> list[float]:
         return [_locate(self.low, self.high, value, self.log)]
 
+    def _holds(self, value: Any) -> bool:
+        return isinstance(value, numbers.Real) and self.low <= float(value) <= self.high
+
 
 @dataclasses.dataclass(frozen=True)
 class Integer:
@@ -91,6 +95,10 @@ class Integer:
 
     def _encode(self, value: int) -> list[float]:
         return [_locate(self.low - 0.5, self.high + 0.5, value, self.log)]
+
+    def _holds(self, value: Any) -> bool:
+        is_whole = isinstance(value, numbers.Real) and float(value).is_integer()
+        return is_whole and self.low <= value <= self.high
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,10 +137,21 @@ class Categorical:
         return int(np.argmax(units))
 
     def _encode(self, value: Any) -> list[float]:
-        chosen = self.choices.index(value)
+        chosen = self._find(value)
         if self._width == 1:
             return [0.65 if chosen else 0.35]
         return [0.65 if index == chosen else 0.35 for index in range(self._width)]
+
+    def _holds(self, value: Any) -> bool:
+        return self._find(value) is not None
+
+    def _find(self, value: Any) -> int | None:
+        """Not `tuple.index`, which fails on arrays, and takes True for 1."""
+        for is_same in (operator.is_, _is_equal):
+            for place, choice in enumerate(self.choices):
+                if is_same(choice, value):
+                    return place
+        return None
 
 
 Parameter: TypeAlias = Real | Integer | Categorical
@@ -143,6 +162,12 @@ def _check_range(parameter: Real | Integer) -> None:
         raise ValueError(f"{parameter}: low must not exceed high.")
     if parameter.log and parameter.low <= 0:
         raise ValueError(f"{parameter}: with log=True, low must be positive.")
+
+
+def _is_equal(one: Any, other: Any) -> bool:
+    if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
+        return np.array_equal(one, other)
+    return bool(one == other)
 
 
 def _interpolate(low: float, high: float, share: float, log: bool) -> float:

@@ -2,27 +2,30 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from liso_jax._driver.loop import log_checkpoints
-from liso_jax._driver.result import History, Result, Status
+from liso_jax._driver.result import Result, Status
 from liso_jax._methods.base import Method
 from liso_jax._problem.task import MAX_BUDGET
 from liso_jax._pytrees.structs import replace
 from liso_jax.host._domain import Domain
 from liso_jax.host._evaluation import Evaluator, logger
+from liso_jax.host._history import HistoryLog
 from liso_jax.host._journal import Journal, Record
-from liso_jax.host._leg import Leg, Sample
+from liso_jax.host._leg import Leg, Sample, cell_of
 from liso_jax.host._outage import OutageWatch
+from liso_jax.host._resuming import Keeper, Past
 from liso_jax.host._stepper import Stepper, reads_budget
 
 # Repeats on a grid are free, so something else must end a search that finds nothing new. This
 # keeps the method's own work within an order of magnitude of that of any other run.
 _POINTS_PER_SAMPLE = 10
+_SAME_VALUE = 1e-4  # relative: room for a float32 sum taken in another order
+_NO_BATCH = 2**31  # numbers from here on give keys that no batch has
 
 _NEVER_WORKED = (
     "fun raised at every point of the first batch. It is called as fun(x, *args), and x has the "
@@ -41,6 +44,8 @@ class Run:
     Attributes:
         sign: -1 when maximizing.
         target: As minimized.
+        known: Evaluations that cost no budget.
+        callback: Called with the result so far after each batch. The run ends if it returns True.
         on_value: Called with each value, stored or new, in the function's own sign.
         on_batch: Called with each batch's points and values. The run ends if it returns true.
     """
@@ -53,9 +58,13 @@ class Run:
     sign: int = 1
     target: float | None = None
     journal: Journal = dataclasses.field(default_factory=Journal)
+    past: Past = dataclasses.field(default_factory=Past)
+    known: Sequence[Record] = ()
+    callback: Callable[[Result], Any] | None = None
     on_value: Callable[[int, float], None] = lambda count, value: None
     on_batch: Callable[[Stepper, np.ndarray, np.ndarray], bool] = lambda *batch: False
     _first_error: BaseException | None = None
+    _is_called_off: bool = False
 
     def solve(self) -> Result:
         self.journal.check_fits(self.budget)
@@ -69,33 +78,48 @@ class Run:
             )
             self.journal.legs.append({})
             self._open_last_leg()
-        self.evaluate(self._next_job, self._report)
-        self._leg.tell_the_rest()
-        self._observe(math.inf)
-        return self._result(self._closing())
+        self._is_live = True
+        try:
+            if self._told_at == self._count:  # the callback may have stopped the run just here
+                self._leg.is_stopped |= self._calls_off()
+            self.evaluate(self._next_job, self._report)
+            self._leg.tell_the_rest()
+            self._observe(math.inf)
+            return self._result(self._closing())
+        except KeyboardInterrupt as interrupt:
+            self._is_called_off = True
+            self._leg.tell_the_rest()
+            interrupt.result = self._so_far()  # type: ignore[attr-defined]
+            interrupt.add_note(
+                "The work so far is in this exception's `result`: sys.last_value.result."
+            )
+            raise
 
     def _open_last_leg(self) -> None:
-        """Starts the method, from the best sample of the earlier legs if there are any."""
+        """Starts the method, and tells it all that was evaluated before this leg."""
         inherited = [record for leg in self.journal.legs[:-1] for record in leg.values()]
+        self._keeper = Keeper(self.domain, self.method, self.sign)
         self._count = self._failed = 0
-        self._inherited, self._has_returned = len(inherited), False
+        self._inherited, self._told_at, self._is_live = len(inherited), -1, False
+        self._has_returned = self._best_of(self.past.records) is not None
+        for record in (*self.past.records, *self.known):
+            self._keeper.add(record)
         for record in inherited:
             self._tick(record)
-        usable = (record for record in inherited if self.sign * record.value < math.inf)
-        self._best = best = min(usable, key=lambda record: self.sign * record.value, default=None)
-        task, key, grid, best_value = self.domain.task, self.key, self.domain.grid, math.inf
-        if best:
-            task, best_value = replace(task, x0=best.x.astype(task.dtype)), self.sign * best.value
-        if inherited:
-            key = jax.random.fold_in(key, 2**31 + len(self.journal.legs))
-        budget = self.budget - 1 - len(inherited)
-        stepper = Stepper(self.method, task, key, budget, best_value)
-        spare = 1 if reads_budget(self.method) else _POINTS_PER_SAMPLE
+        budget, grid = self.budget - 1 - len(inherited), self.domain.grid
+        stepper = self._start(inherited, budget)
+        given = [*self.past.records, *self.known, *inherited]
+        # The method cannot be relied on to answer with a point that it did not draw. But an
+        # average that goes on from where it was stays the answer.
+        averages_on = self.past.carry and not inherited and not stepper.needs_fresh_values
+        self._best_given = self._best_of(self.known if averages_on else given)
+        self._best_earlier = best = self._best_of(given)
         cells = {
-            grid.cell_of(record.x): Sample(-1, record.x, self.sign * record.value, record.raised)
-            for record in inherited
-            if grid
+            cell_of(record.x, grid): Sample(-1, record.x, self.sign * record.value, record.raised)
+            for record in given
+            if not self.domain.task.stochastic
         }
+        spare = 1 if reads_budget(self.method) else _POINTS_PER_SAMPLE
         self._leg = Leg(
             stepper,
             budget,
@@ -105,10 +129,35 @@ class Run:
             cells=cells,
             outage=OutageWatch(best.x if best else None),
             on_told=self._on_told,
-            is_stopped=self._reaches_target(best_value),
+            is_stopped=self._is_done(stepper),
         )
-        self._marks = log_checkpoints(-(-budget // stepper.size))
-        self._rows: list[tuple[int, float, np.ndarray]] = []
+        self._history = HistoryLog(self.domain, -(-budget // stepper.size))
+
+    def _start(self, inherited: list[Record], budget: int) -> Stepper:
+        """The method as `resume` left it, or else at the best point of the earlier samples."""
+        task, key, past = self.domain.task, self.key, self.past
+        if past.num_evals:
+            key = jax.random.fold_in(jax.random.fold_in(key, _NO_BATCH), past.num_evals)
+        if inherited:
+            key = jax.random.fold_in(key, _NO_BATCH + len(self.journal.legs))
+        carry = None if inherited else past.carry
+        earlier = [] if carry else [*past.records, *inherited]
+        if best := self._best_of(earlier):
+            task = replace(task, x0=best.x.astype(task.dtype))
+        stepper = Stepper(self.method, task, key, budget)
+        if carry:
+            stepper.restore(carry, past.tally(self.sign))
+        if records := self._usable([*earlier, *self.known]):
+            values = self.sign * np.array([record.value for record in records])
+            stepper.adopt(np.array([record.x for record in records]), values)
+        return stepper
+
+    def _usable(self, records: Iterable[Record]) -> list[Record]:
+        return [record for record in records if self.sign * record.value < math.inf]
+
+    def _best_of(self, records: Iterable[Record | None]) -> Record | None:
+        usable = self._usable(filter(None, records))
+        return min(usable, key=lambda record: self.sign * record.value, default=None)
 
     def _replay(self) -> bool:
         """False if the method does not draw the points that the journal holds."""
@@ -120,6 +169,7 @@ class Run:
                 return False
             self._tick(record)
             leg.finish(index, self.sign * record.value, record.raised)
+        self._best_earlier = self._best_of([self._best_earlier, *self.journal.legs[-1].values()])
         return True
 
     def _next_job(self) -> tuple[int, Any] | None:
@@ -141,22 +191,32 @@ class Run:
     def _on_told(self, points: np.ndarray, values: np.ndarray) -> bool:
         stepper = self._leg.stepper
         self._observe(-(-self._leg.told // stepper.size))
+        self._told_at = self._count
         stops = self.on_batch(stepper, points, values)
-        return stops or stepper.converged or self._reaches_target(stepper.best_value)
+        return self._calls_off() or stops or self._is_done(stepper)
 
-    def _reaches_target(self, value: float) -> bool:
-        return self.target is not None and value <= self.target
+    def _is_done(self, stepper: Stepper) -> bool:
+        return stepper.converged or (self.target is not None and stepper.best_value <= self.target)
+
+    def _calls_off(self) -> bool:
+        """Asks the callback, unless it has said so already or the batch is a replayed one."""
+        if self.callback and self._is_live and not self._is_called_off:
+            self._is_called_off = True  # which stays if the callback raises
+            reply = self.callback(self._so_far())
+            # What a logging call happens to return, such as a count of bytes, is no answer.
+            is_boolean = isinstance(reply, bool) or getattr(reply, "dtype", None) == np.dtype(bool)
+            self._is_called_off = is_boolean and bool(reply)
+        return self._is_called_off
 
     def _observe(self, batches: float) -> None:
         """Brings the history up to so many batches' worth of samples."""
-        stepper, rows, count = self._leg.stepper, self._rows, self._inherited + self._leg.told
-        while len(rows) < len(self._marks) and self._marks[len(rows)] <= batches:
-            rows.append((count, self.sign * stepper.best_value, stepper.answer.copy()))
+        stepper, count = self._leg.stepper, self.past.num_evals + self._inherited + self._leg.told
+        self._history.observe(batches, count, self.sign * stepper.best_value, stepper.answer)
 
     def _closing(self) -> Record:
         """The answer with its value, which is evaluated unless it is known."""
         leg, closings, count = self._leg, self.journal.closings, self._count
-        answer, best = leg.stepper.answer, self._best
+        answer, best = leg.stepper.answer, self._best_given
         is_unbettered = best and self.sign * best.value == leg.stepper.best_value
         if best and is_unbettered and not self.domain.task.stochastic:
             answer = best.x
@@ -171,6 +231,8 @@ class Run:
             self.journal.add_closing(count, closings[count])
             if error is not None:
                 self._handle(error, answer, True, is_outage=leg.outage.is_suspicious)
+            else:
+                self._warn_if_changed(closings[count])
 
         if count not in closings:
             jobs = iter([(count, self.domain.decode(answer))])
@@ -178,33 +240,65 @@ class Run:
         self._tick(closings[count])
         return closings[count]
 
+    def _warn_if_changed(self, closing: Record) -> None:
+        """A function cannot be compared with an earlier call's, but its value at the answer can."""
+        earlier = self._best_earlier
+        if not earlier or self.domain.task.stochastic or (earlier.x != closing.x).any():
+            return
+        if not math.isclose(closing.value, earlier.value, rel_tol=_SAME_VALUE):
+            logger.warning(
+                "fun gives %g at the answer, but the value there from checkpoint, resume or known "
+                "is %g. If fun has changed, start again without them. If it is noisy, pass "
+                "stochastic=True.",
+                closing.value,
+                earlier.value,
+            )
+
     def _result(self, closing: Record) -> Result:
-        leg, decode, value = self._leg, self.domain.decode, self.sign * closing.value
-        result: Any = leg.stepper.conclude(value, self.sign, self.target)
+        leg, value = self._leg, self.sign * closing.value
+        flat: Any = leg.stepper.conclude(value, self.sign, self.target)
         # A stored answer may not be today's, and each value must stay with its own point.
-        is_target_point = not np.array_equal(result.fun, closing.value, equal_nan=True)
-        improves = value < leg.stepper.best_value
-        status = result.status[()]
-        if status == Status.BUDGET_SPENT and leg.issued < leg.budget and not leg.has_room:
-            status = status.dtype.type(Status.CONVERGED)  # a grid has nothing new to give
-        counts, best_values, points = map(np.array, zip(*self._rows, strict=True))
-        whole = result.num_evals.dtype.type
-        return Result(
-            x=decode(result.x if is_target_point else closing.x),
-            fun=result.fun[()],
-            best_x=decode(closing.x if improves else result.best_x),
-            best_fun=result.best_fun[()],
-            num_evals=whole(self._count),
-            num_failed=whole(self._failed),
-            success=result.success[()],
-            status=status,
-            history=History(counts, best_values, self.domain.decode_rows(points)),  # type: ignore[arg-type]
-        )
+        is_target_point = not np.array_equal(flat.fun, closing.value, equal_nan=True)
+        x = flat.x if is_target_point else closing.x
+        best_x = closing.x if value < leg.stepper.best_value else flat.best_x
+        status = Status(flat.status)
+        if status == Status.BUDGET_SPENT and leg.issued < leg.budget:
+            # Without room, a grid has nothing new to give.
+            status = Status.STOPPED if leg.has_room else Status.CONVERGED
+        return self._decoded(x, flat.fun, best_x, flat.best_fun, flat.success, status)
+
+    def _so_far(self) -> Result:
+        """The result without a closing evaluation, which would come out of the budget."""
+        stepper, untold = self._leg.stepper, self._leg.best_untold
+        point, least = stepper.best_point, stepper.best_value
+        if untold and untold.value < least:
+            point, least = untold.point, untold.value
+        best = point, self.sign * least
+        answer = (stepper.answer, math.nan) if self.domain.task.stochastic else best
+        self._observe(0)
+        return self._decoded(*answer, *best, math.isfinite(least), Status.STOPPED)
+
+    def _decoded(
+        self, x: Any, fun: Any, best_x: Any, best_fun: Any, success: Any, status: Status
+    ) -> Result:
+        fields: dict[str, Any] = {
+            "x": self.domain.decode(x),
+            "fun": np.float64(fun),
+            "best_x": self.domain.decode(best_x),
+            "best_fun": np.float64(best_fun),
+            "num_evals": np.int32(self.past.num_evals + self._count),
+            "num_failed": np.int32(self.past.num_failed + self._failed),
+            "success": np.bool_(success),
+            "status": np.int32(status),
+        }
+        learnt = self._keeper.learnt(self._leg.stepper.carry, np.array(best_x, float))
+        return Result(**fields, history=self._history.read(), _learnt=learnt)
 
     def _tick(self, record: Record) -> None:
         self._count += 1
         self._failed += not math.isfinite(record.value)
         self._has_returned |= not record.raised
+        self._keeper.add(record)
         self.on_value(self._count, record.value)
 
     def _handle(

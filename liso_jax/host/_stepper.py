@@ -14,7 +14,7 @@ from liso_jax._driver.compiling import quick_jit
 from liso_jax._driver.result import Result
 from liso_jax._methods.base import Method, absorb, answer, start
 from liso_jax._methods.covariance_liso import CovarianceLiso
-from liso_jax._methods.state import Draw, State
+from liso_jax._methods.state import Draw, State, Tally
 from liso_jax._problem.task import MAX_BUDGET, Task
 from liso_jax._pytrees.structs import PyTree, replace
 from liso_jax.host._packing import Packed, pack
@@ -42,20 +42,35 @@ class Stepper:
         converged: Whether the method's tolerances are met.
     """
 
-    def __init__(
-        self, method: Method, task: Task, key: jax.Array, budget: int, best_value: float = np.inf
-    ) -> None:
-        """Starts at `task.x0`, whose value is `best_value` if it is known."""
+    def __init__(self, method: Method, task: Task, key: jax.Array, budget: int) -> None:
         # The budget is static: where it has no effect, a stand-in lets all share one program.
         task = replace(task, budget=budget if reads_budget(method) else MAX_BUDGET)
         self.size = method._size(task)
         self.needs_fresh_values = _needs_fresh_values(method, task)
         self.can_mix = self.needs_fresh_values and self.size < _LEAST_PAIRED
         self.answer = self.best_point = np.asarray(task.x0)
-        self.best_value, self.converged = best_value, False
+        self.best_value, self.converged = np.inf, False
         with jax.enable_x64(True):
             self._fixed = jax.device_put((method, task, key), _processor())
-            self._carry, self._no_draw = _begin(self._fixed, best_value)
+            self._carry, self._no_draw = _begin(self._fixed)
+
+    @property
+    def carry(self) -> Packed:
+        """The state, in NumPy."""
+        return replace(self._carry, rows=tuple(map(np.asarray, self._carry.rows)))
+
+    def restore(self, carry: Packed, tally: Tally) -> None:
+        """Takes over another stepper's state, with a tally that has gone on since."""
+        if not carry.is_like(self._carry):
+            raise ValueError(
+                "resume holds a state that does not fit this call. Keep the method's settings and "
+                "batch_size, and with keep_samples the budget."
+            )
+        old, search = carry.unpack()
+        tally = jax.tree.map(lambda new, like: np.asarray(new, like.dtype), tally, old)
+        with jax.enable_x64(True):
+            self._carry = jax.device_put(pack((tally, search), np), _processor())
+        self.ask(0)  # for the attributes
 
     def ask(self, index: int) -> Batch:
         """Batch number `index`, drawn from the current state."""
@@ -77,6 +92,7 @@ class Stepper:
             with jax.enable_x64(True):
                 batch = points[padded].T, values[padded], evaluated
                 self._carry = _adopt(self._fixed, self._carry, *batch)
+        self.ask(0)  # for the attributes
 
     def conclude(self, value: float, sign: int, target: float | None) -> Result:
         """The result with flat points and no history, given the value at the answer."""
@@ -132,12 +148,11 @@ def _processor() -> Any:
 
 
 @quick_jit
-def _begin(fixed: PyTree, best_value: Any) -> tuple[Packed, Packed]:
+def _begin(fixed: PyTree) -> tuple[Packed, Packed]:
     method, task, key = fixed
     state = start(method, task)
-    tally = state._tally._replace(best_fun=jnp.asarray(best_value, task.value_dtype))
     shapes = jax.eval_shape(method._draw, key, state)
-    return pack((tally, state._search)), pack(jax.tree.map(jnp.zeros_like, shapes))
+    return pack((state._tally, state._search)), pack(jax.tree.map(jnp.zeros_like, shapes))
 
 
 @quick_jit
@@ -164,12 +179,15 @@ def _adopt(fixed: PyTree, carry: Packed, points: Any, values: Any, evaluated: An
     method, task, _ = fixed
     state = State(task, *carry.unpack())
     draw = Draw(points.astype(task.dtype), jnp.full(len(values), jnp.inf, task.dtype), evaluated)
+    values = jnp.where(evaluated, values, jnp.nan)
+    # They cost no budget, so they must not move a schedule on.
+    best = state._tally.record(draw.points, values, evaluated)
+    tally = state._tally._replace(best_x=best.best_x, best_fun=best.best_fun)
     try:
-        state = absorb(method, state, draw, values)
+        return pack((tally, method._update(state, draw, values, tally)))
     except (AttributeError, LookupError, TypeError, ValueError):
         # A method that cannot be traced without its notes on each point still gets the best one.
-        state = replace(state, _tally=state._tally.record(draw.points, values, evaluated))
-    return pack((state._tally, state._search))
+        return pack((tally, state._search))
 
 
 @quick_jit

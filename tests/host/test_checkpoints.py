@@ -204,6 +204,25 @@ def test_points_of_another_release_still_count(
     assert_same(solve(pytest.fail, budget=budget, checkpoint=path), result)
 
 
+@pytest.mark.parametrize("word", [None, "resume", "known"])
+def test_other_draws_lose_no_evaluation_and_pay_for_none_twice(
+    solve, bowl, assert_same, path, other_draws, caplog, word
+):
+    first, second, options = bowl(interrupt_at=33), bowl(), {"checkpoint": path}
+    options |= {word: solve(bowl(), budget=9)} if word == "resume" else {}
+    options |= {word: ([[4.0, 4.0]], [34.0])} if word == "known" else {}
+    with ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
+        solve(first, executor=pool, max_in_flight=4, **options)
+    other_draws()
+    result = solve(second, **options)
+    assert "33 samples still count" in caplog.text
+    assert len(first.calls + second.calls) == 300 == result.num_evals - 9 * (word == "resume")
+    assert not set(first.calls) & set(second.calls[:-1])
+    assert result.fun == min(map(bowl(), first.calls + second.calls)) < 1e-6
+    assert_same(solve(pytest.fail, **options), result)
+    assert caplog.text.count("still count") == 1
+
+
 def loss(p):
     return (math.log10(p["rate"]) + 3) ** 2 + (p["depth"] - 3.4) ** 2 * len(p["kind"])
 
@@ -230,7 +249,10 @@ def test_version_1_file_of_an_interrupted_run(tmp_path, default_batch_size):
         host.minimize(loss, SPACE | {"depth": host.Integer(1, 11)}, **options)
 
 
-def test_version_1_file_of_a_finished_run(tmp_path):
+@pytest.mark.parametrize("draws_differ", [False, True])
+def test_version_1_file_of_a_finished_run(tmp_path, other_draws, draws_differ):
+    if draws_differ:
+        other_draws()
     path = Path(shutil.copy(DATA / "finished_v1.jsonl", tmp_path))
     *samples, closing = entries(path)[2:]
     result = host.maximize(
@@ -249,8 +271,11 @@ def test_version_1_file_of_a_finished_run(tmp_path):
     assert path.read_bytes() == (DATA / "finished_v1.jsonl").read_bytes()
 
 
-def test_version_1_file_with_every_optional_field(solve, tmp_path):
+@pytest.mark.parametrize("draws_differ", [False, True])
+def test_version_1_file_with_every_optional_field(solve, tmp_path, other_draws, draws_differ):
     """Written by a busy pool that had an outage, went on, and was interrupted."""
+    if draws_differ:
+        other_draws()
     path, calls = Path(shutil.copy(DATA / "busy_pool_v1.jsonl", tmp_path)), []
     stored = [entry["value"] for entry in entries(path)[2:] if "raised" not in entry]
     options = {"key": jax.random.key(3), "budget": 24, "checkpoint": path, "x0": (1.0, 1.0)}
@@ -258,5 +283,6 @@ def test_version_1_file_with_every_optional_field(solve, tmp_path):
     result = solve(lambda x, *_: calls.append(x) or 9.0, args=("label", data), **options)
     assert (len(calls), result.num_failed) == (24 - len(stored), 0)
     assert result.best_fun == min(stored)
+    assert solve(pytest.fail, args=("label", data), **options).best_fun == min(stored)
     with pytest.raises(ValueError, match=r"another problem: args\[0\]"):
         solve(pytest.fail, args=("other", data), **options)

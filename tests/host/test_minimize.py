@@ -212,6 +212,13 @@ def test_the_function_never_sees_a_point_outside(solve, bowl, lower, upper):
     np.testing.assert_allclose(result.x, np.clip(OPTIMUM, lower, upper), atol=1e-3)
 
 
+def test_scipy_s_pairs_are_pointed_out(solve):
+    with pytest.warns(UserWarning, match=r"read as \(lower, upper\).*SciPy's"):
+        solve(sphere, (0.0, 1.0), bounds=[(0, 1), (0, 10)], budget=2)
+    with pytest.raises(ValueError, match=r"SciPy's.*write bounds=\(\[0, 0\], \[1, 10\]\)"):
+        solve(pytest.fail, (0.5, 0.5), bounds=[(0, 1), (0, 10)])
+
+
 def test_optimum_on_a_bound(solve):
     assert solve(np.sum, x0=(0.5, 0.5), bounds=(0, 1), budget=600).fun < 1e-9
 
@@ -257,6 +264,12 @@ def test_float32_far_from_the_origin():
     result = host.minimize(lambda x: sphere(x, 1e4), x0, key=KEY, budget=3000, method=method)
     assert result.x.dtype == np.float32
     np.testing.assert_allclose(result.x, 1e4, rtol=0, atol=5e-3)
+
+
+def test_values_finer_than_the_points_dtype():
+    x0, method = np.zeros(2, np.float32), liso.AdaptiveLiso(sigma=0.5, batch_size=20)
+    result = host.minimize(lambda x: 1e9 + sphere(x), x0, key=KEY, budget=3000, method=method)
+    np.testing.assert_allclose(result.x, OPTIMUM, atol=0.05)
 
 
 def test_fifty_thousand_coordinates():

@@ -3,6 +3,7 @@ import pickle
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import liso_jax as liso
@@ -103,7 +104,7 @@ def test_trials_told_in_reverse_and_trials_that_never_end():
     assert study.best_value < CONVERGED
 
 
-@pytest.mark.parametrize("fate", ["pruned", "failed", "infeasible", "infinite"])
+@pytest.mark.parametrize("fate", ["pruned", "failed", "infeasible", "infinite", "masked"])
 def test_trials_without_a_usable_value_weigh_nothing(fate):
     def objective(trial):
         value = bowl(trial)
@@ -118,6 +119,8 @@ def test_trials_without_a_usable_value_weigh_nothing(fate):
             return -100.0
         if fate == "infinite":
             return math.inf
+        if fate == "masked":
+            return np.ma.masked
         raise optuna.TrialPruned if fate == "pruned" else ZeroDivisionError
 
     study = new_study()
@@ -275,6 +278,24 @@ def test_a_study_of_another_release_goes_on_from_its_best_trial(caplog):
     start = study.trials[30].system_attrs[NOTE_KEY]["start"]["x"]
     assert start[1] * 10 - 5 == pytest.approx(old.best_params["x"])
     assert study.best_value < CONVERGED
+
+
+@pytest.mark.parametrize("is_grid", [True])
+def test_other_draws_repeat_no_trial(other_draws, caplog, is_grid):
+    def objective(trial):
+        if is_grid:
+            return abs(trial.suggest_int("i", 1, 9) - 3) + abs(trial.suggest_int("j", 1, 9) - 7)
+        return bowl(trial)
+
+    study = new_study()
+    study.optimize(objective, n_trials=15)
+    other_draws()
+    for _ in range(2):
+        study.sampler = LisoSampler(seed=0)
+        study.optimize(objective, n_trials=8)
+    assert caplog.text.count("another release") == 1
+    assert study.trials[15].system_attrs[NOTE_KEY]["adopted"] == list(range(15))
+    assert len({tuple(np.round(list(each.values()), 12)) for each in params(study)}) == 31
 
 
 def test_conditional_parameters_go_to_the_independent_sampler():
