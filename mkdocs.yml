@@ -7,6 +7,7 @@ nav:
   - methods.md
   - Uses:
       - rl.md
+      - control.md
       - host.md
       - refine.md
       - interop.md

@@ -1,0 +1,6 @@
+"""Receding-horizon control by sampling: MPPI with an automatic temperature and width."""
+
+from liso_jax.control._plan import Plan
+from liso_jax.control._planner import Planner
+
+__all__ = ["Plan", "Planner"]

@@ -1,0 +1,170 @@
+"""`Planner`: the Laplace average of a batch of plans, once a step."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from liso_jax._math import linalg, temperature, weights
+from liso_jax._problem import checks
+from liso_jax._pytrees.structs import PyTree
+from liso_jax.control import _noise
+from liso_jax.control._plan import Plan, first_plan
+from liso_jax.control._rollout import total_cost
+
+_SIZE_POWER = 1 / 3  # the effective sample size is batch_size to this power
+_FUTURES = 8  # planning on n sampled futures adds about 1/n to a regulator's cost
+_UNCHANGED = 2  # plans tried without noise: the last one, and the first guess
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Planner:
+    """Chooses each action by trying a batch of plans on a model.
+
+    A plan's cost is the sum of `cost(state, action)` over the horizon, each taken before its
+    step, plus `terminal_cost` of the last state. As under `jax.jit`, a planner traces these
+    functions once: keep whatever changes, such as a goal, in the state.
+
+    Args:
+        step: `step(state, action)` returns the next state. Both may be any pytree of arrays.
+        cost: `cost(state, action)` returns one number, in any units.
+        horizon: The steps in a plan.
+        bounds: `(lower, upper)` for an action, each a scalar, a tree like it, or None.
+        batch_size: The plans that each `act` tries.
+        terminal_cost: `terminal_cost(state)` returns one number.
+        sigma: The scale of an action: a scalar or a tree like it. By default as in `minimize`,
+            which is a quarter of the range. The search adapts between 1e-5 and 3 times this.
+        smoothness: The noise's power falls as `frequency ** -smoothness`: 0 is white, and 2 is
+            like a random walk.
+        stochastic: Call `step(state, action, key)`.
+        rollouts_per_plan: The random futures over which a cost is averaged, if `stochastic`.
+            By default 8. All plans meet the same ones.
+
+    Example:
+        >>> import jax
+        >>> from liso_jax import control
+        >>> planner = control.Planner(
+        ...     lambda x, u: x + u, lambda x, u: x**2, horizon=5, bounds=(-1, 1)
+        ... )
+        >>> action, plan = planner.act(jax.random.key(0), planner.init(0.0), 10.0)
+        >>> print(action)
+        -1.0
+    """
+
+    step: Callable[..., PyTree]
+    cost: Callable[[PyTree, PyTree], Any]
+    _: dataclasses.KW_ONLY
+    horizon: int = 30
+    bounds: Any = None
+    batch_size: int = 256
+    terminal_cost: Callable[[PyTree], Any] | None = None
+    sigma: PyTree = None
+    smoothness: float | jax.Array = 1.0
+    stochastic: bool = False
+    rollouts_per_plan: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("step", "cost", "terminal_cost"):
+            function = getattr(self, name)
+            if not callable(function) and (name != "terminal_cost" or function is not None):
+                raise TypeError(f"{name} must be a function, got {function!r}.")
+        vars(self).update(
+            horizon=checks.whole_number("horizon", self.horizon),
+            batch_size=checks.whole_number("batch_size", self.batch_size, _UNCHANGED + 2),
+            sigma=checks.float_setting("sigma", self.sigma),
+            smoothness=checks.float_setting("smoothness", self.smoothness, allow_zero=True),
+        )
+        if self.rollouts_per_plan is not None:
+            count = checks.whole_number("rollouts_per_plan", self.rollouts_per_plan)
+            if count > 1 and not self.stochastic:
+                raise ValueError("rollouts_per_plan needs stochastic=True, or all are the same.")
+            vars(self)["rollouts_per_plan"] = count
+
+    def init(self, action: PyTree) -> Plan:
+        """The first plan, which repeats `action`. All actions have its structure and dtypes."""
+        plan = first_plan(action, self.sigma, self.bounds, self.horizon)
+        shape = (*plan._actions.shape, self.batch_size)
+        checks.require_memory("A batch of plans", shape, plan._task.dtype, "Lower batch_size.")
+        return plan
+
+    def act(self, key: jax.Array, plan: Plan, state: PyTree) -> tuple[PyTree, Plan]:
+        """The action to take in `state`, and the plan for the next step.
+
+        It is pure, and compiles on the first call. Give each call a new key.
+        """
+        if not isinstance(plan, Plan):
+            raise TypeError(
+                f"plan must come from init or act, got {type(plan).__name__}. "
+                "The order is act(key, plan, state)."
+            )
+        if plan._actions.shape[:-1] != (self.horizon,):
+            raise ValueError(
+                f"plan has shape {plan._actions.shape[:-1]}, but the horizon is {self.horizon}. "
+                "Make it with this planner's init, and use jax.vmap for a batch of plans."
+            )
+        return self._compiled(checks.random_key(key), plan, state)
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[..., tuple[PyTree, Plan]]:
+        return jax.jit(self._act)
+
+    def _act(self, key: jax.Array, plan: Plan, state: PyTree) -> tuple[PyTree, Plan]:
+        task, last = plan._task, plan._actions
+        pairs = (self.batch_size - _UNCHANGED + 1) // 2
+        scales = _noise.draw_scales(key, plan._width, pairs)
+        noise = _noise.smooth_noise(key, (*last.shape, pairs), task.dtype, self.smoothness)
+        noise *= scales * task.sigma[:, None]
+        unchanged = jnp.stack([jnp.zeros_like(last), task.x0 - last], -1)
+        changes = jnp.concatenate([unchanged, noise, -noise], -1)[..., : self.batch_size]
+        clip = jax.vmap(task.clip)
+
+        def cost_of(actions: jax.Array) -> jax.Array:
+            return self._expected_cost(key, state, task.layout.unravel(actions))
+
+        costs = jax.vmap(cost_of, in_axes=2)(clip(last[..., None] + changes))
+        best = weights.least(costs)
+        costs = weights.usable(costs, best)
+        shares = _laplace_weights(costs, best).astype(task.dtype)
+        # Clipping after the average lets a plan rest on a bound, which a mean of clipped plans
+        # only nears.
+        actions = clip(last + linalg.matmul(changes, shares))
+        by_pair = jnp.pad(shares[_UNCHANGED:], (0, self.batch_size % 2)).reshape(2, pairs).sum(0)
+        return task.layout.unravel(actions[0]), Plan(
+            task,
+            jnp.concatenate([actions[1:], actions[-1:]]),
+            _noise.adapt_width(plan._width, scales, by_pair),
+            success=jnp.isfinite(best),
+            num_failed=jnp.isinf(costs).sum(dtype=jnp.int32),
+            cost=best.astype(task.dtype),
+        )
+
+    def _expected_cost(self, key: jax.Array, state: PyTree, actions: PyTree) -> jax.Array:
+        rollout = functools.partial(
+            total_cost, self.step, self.cost, self.terminal_cost, state, actions
+        )
+        if not self.stochastic:
+            return rollout()
+        # Folded first, so that a caller who splits `key` for the real system shares no future.
+        shape = (self.rollouts_per_plan or _FUTURES, self.horizon)
+        keys = jax.random.split(jax.random.fold_in(key, 2**31 - 1), shape)
+        return jax.vmap(rollout)(keys).mean()
+
+
+def _laplace_weights(costs: jax.Array, best: jax.Array) -> jax.Array:
+    """`exp(-alpha cost)` at the automatic alpha, normalised; zeros if no cost is finite.
+
+    The factor 1/q is left out: over a whole plan's coordinates it would outweigh the costs.
+    """
+    target = len(costs) ** _SIZE_POWER
+    gaps = jnp.where(jnp.isfinite(costs), costs - best, jnp.inf)
+    leaders = -jax.lax.top_k(-gaps, round(target) + 1)[0]
+    typical = jnp.where(jnp.isfinite(leaders), leaders, 0).max()
+    # Gaps in their own unit, since alpha overflows as a regulated cost falls to zero.
+    unit = jnp.where(typical > 0, typical, jnp.where(gaps > 0, gaps, jnp.inf).min())
+    unit = jnp.where(jnp.isfinite(unit), unit, 1)
+    return temperature.batch_weights(
+        gaps / unit, jnp.zeros_like(gaps), typical / unit, jnp.asarray(target, gaps.dtype)
+    )[0]
