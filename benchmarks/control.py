@@ -10,16 +10,17 @@ is reported. A peer's result would be the same in each, once it was tuned again.
 
 import argparse
 import itertools
+import time
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from control_tasks import REPORTED, TUNING
-from timing import best_time, describe_machine
+from timing import describe_machine
 
 from liso_jax import control
-from liso_jax.control import _noise
+from liso_jax.control import _noise, _planner
 
 UNITS = (1e-4, 1.0, 1e4)
 WIDTHS = (0.02, 0.1, 0.25, 0.5, 1.0, 2.0)  # an action's range is 2
@@ -29,6 +30,7 @@ CEM_ROUNDS = (1, 4)
 # A physics engine is slow, so it gets fewer seeds and a part of each grid.
 SEEDS, TUNING_SEEDS = {True: 4, False: 16}, {True: 1, False: 4}
 ABLATIONS = {
+    "white noise": {"smoothness": 0.0},
     "noise that does not fade": {"_FADE": 0.0},
     "no scatter of scales": {"_SCATTER": 0.0},
     "no growth of the width": {"_GROWTH": 0.0},
@@ -84,13 +86,14 @@ def cem(rounds):
     return make
 
 
-def ours(task, unit=1.0):
+def ours(task, unit=1.0, **options):
     planner = control.Planner(
         task.step,
         lambda state, action: unit * task.cost(state, action),
         horizon=task.horizon,
         bounds=(-1, 1),
         batch_size=task.rollouts,
+        **options,
     )
     return planner.init(jnp.zeros(task.size)), planner.act
 
@@ -146,19 +149,30 @@ def compare(makers):
 
 
 def time_one_act(makers):
+    """By the process's own CPU time, in turns, so that other programs disturb it little."""
+
+    def seconds(act, *arguments, calls=20):
+        began = time.process_time()
+        for _ in range(calls):
+            jax.block_until_ready(act(*arguments))
+        return (time.process_time() - began) / calls
+
     for make_task in makers:
         task, key = make_task(), jax.random.key(0)
-        times = []
-        for plan, act in (ours(task), mppi(task, 0.5, 1.0)):
-            times.append(
-                best_time(jax.jit(act), key, plan, task.start(key), repeats=500, patience=9)
-            )
-        print(f"{make_task.__name__}: {1e6 * times[0]:.0f} us, {times[0] / times[1]:.2f} of MPPI's")
+        state = task.start(key)
+        turns = [(jax.jit(act), key, plan, state) for plan, act in (ours(task), mppi(task, 0.5, 1))]
+        times = np.array([[seconds(*turn) for turn in turns] for _ in range(26)])[1:]
+        own, ratio = np.median(times[:, 0]), np.median(times[:, 0] / times[:, 1])
+        print(f"{make_task.__name__}: {1e6 * own:.0f} us, {ratio:.2f} of MPPI's", flush=True)
 
 
 def ablate():
+    def costs(change, loops):
+        return np.array([loop((defaults | change,), range(16)) for loop in loops])
+
     def variant(task, constants):
-        plan, act = ours(task)
+        constants = dict(constants)
+        plan, act = ours(task, smoothness=constants.pop("smoothness"))
 
         def patched(*arguments):
             with mock.patch.multiple(_noise, **constants):
@@ -166,17 +180,21 @@ def ablate():
 
         return plan, patched
 
-    loops = [closed_loop(make(), variant) for make in TUNING]
-    defaults = {name: getattr(_noise, name) for change in ABLATIONS.values() for name in change}
-
-    def costs(change):
-        return np.array([loop((defaults | change,), range(16)) for loop in loops])
-
-    print("Cost over the default's on", ", ".join(make.__name__ for make in TUNING))
-    unchanged = costs({})
-    for name, change in ABLATIONS.items():
-        ratios = costs(change) / unchanged
+    def show(name, ratios):
         print(f"{name}: {ratios.round(2)}, mean {ratios.mean():.2f}", flush=True)
+
+    def new_loops():
+        return [closed_loop(make(), variant) for make in TUNING]
+
+    known = vars(_noise) | {"smoothness": control.Planner.smoothness}
+    defaults = {name: known[name] for change in ABLATIONS.values() for name in change}
+    print("Cost over the default's on", ", ".join(make.__name__ for make in TUNING))
+    loops = new_loops()
+    unchanged = costs({}, loops)
+    for name, change in ABLATIONS.items():
+        show(name, costs(change, loops) / unchanged)
+    with mock.patch.object(_planner, "_SIZE_POWER", 1 / 2):  # it fixes a shape, so compile again
+        show("an effective size of the square root", costs({}, new_loops()) / unchanged)
 
 
 def main():

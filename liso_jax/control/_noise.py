@@ -12,6 +12,7 @@ import numpy as np
 from liso_jax._math import linalg, sampling
 
 _FADE = 3.5  # e-folds over the horizon: an action is revised often, and matters most when next
+_FADE_STEPS = 20  # the shortest horizon it was tuned on: a shorter one has too few revisions
 _SCATTER = 1.0  # of log(scale / width): once for a whole draw, and again for each coordinate
 _GROWTH = 1.0  # added to the log-width, since an average gains from wider draws than one draw does
 _WIDE_SHARE = 0.125  # of the draws ignore the width, so that another way is always in sight
@@ -24,7 +25,7 @@ def smooth_noise(key: jax.Array, shape: tuple[int, ...], dtype: Any, smoothness:
     horizon = shape[0]
     index = np.arange(horizon)
     waves = np.cos(np.pi * np.outer(index + 0.5, index) / horizon) * np.where(index, 2**0.5, 1)
-    fade = jnp.exp(-_FADE * jnp.asarray(index / horizon, dtype))
+    fade = jnp.exp(-_FADE * jnp.asarray(index / max(horizon, _FADE_STEPS), dtype))
     amplitudes = jnp.asarray(index + 1, dtype) ** jnp.asarray(-smoothness / 2, dtype)
     basis = fade[:, None] * waves.astype(dtype) * amplitudes / jnp.linalg.norm(amplitudes)
     white = sampling.normal(key, shape, dtype)

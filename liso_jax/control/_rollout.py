@@ -1,5 +1,6 @@
 """The cost of one plan, by the user's model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,9 @@ def total_cost(
     *keys: jax.Array,
 ) -> jax.Array:
     """`actions`, and the keys of a stochastic `step`, have a leading axis of time."""
-    step = jax.jit(step)  # a physics engine is slow to trace, and is traced once this way
+    # A physics engine is slow to trace, and `jit` traces it once. The new function object keeps
+    # JAX from reusing another planner's trace, made before the model changed.
+    step = jax.jit(functools.partial(step))
 
     def advance(carry: Any, inputs: Any) -> tuple[Any, None]:
         state, total = carry

@@ -186,6 +186,26 @@ def test_pytrees_keep_their_form_and_one_trace_serves_every_step(wide):
     np.testing.assert_allclose([*state["at"], *action["trim"]], [1, 1, 3, 2], atol=0.1)
 
 
+def test_a_new_planner_sees_a_model_that_has_changed():
+    model = {}
+
+    def step(state, push):
+        return state + model["gain"] * push
+
+    for gain in (1, -1):
+        model["gain"] = gain
+        planner = control.Planner(step, lambda state, _: state, horizon=2, bounds=(-1, 1))
+        assert planner.act(KEY, planner.init(0.0), 0.0)[0] == -gain
+
+
+def test_a_narrow_action_rests_on_its_bound_as_its_dtype_rounds_it():
+    dtype = jnp.bfloat16
+    planner = control.Planner(lambda x, _: x, lambda _, push: -push, horizon=1, bounds=(0, 0.1))
+    action = planner.act(KEY, planner.init(jnp.zeros((), dtype)), 0.0)[0]
+    assert action.dtype == dtype
+    assert action == dtype(0.1)
+
+
 def test_a_state_of_integers_becomes_floats():
     planner = control.Planner(
         lambda state, push: (state[0] + state[1], state[1] + push),
