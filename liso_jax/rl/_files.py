@@ -7,12 +7,11 @@ parameters and of the observation where JSON can say them, and the settings of a
 
 import dataclasses
 import json
+import math
 import os
-import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +19,22 @@ import numpy as np
 
 from liso_jax._pytrees.frozen import freeze, thaw
 from liso_jax._pytrees.structs import PyTree
+from liso_jax.rl._archive import read_arrays
 from liso_jax.rl._environment import Continuous, Discrete
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._policy import Policy, check_policy, make_policy
 
 _FORMAT = "liso_jax policy"
 _VERSION = 1
+
+
+class _Contents(NamedTuple):
+    mlp: MLP | None
+    leaves: dict[str, jax.Array]  # the parameters, by path
+    outlined: bool  # whether the file gives their containers
+    params: PyTree
+    mean: PyTree
+    std: PyTree
 
 
 def save_policy(path: str | os.PathLike[str], policy: Policy) -> None:
@@ -69,47 +78,63 @@ def load_policy(
         like: Parameters of the same structure, such as a new model. Needed only where they
             are more than dicts, lists and tuples of arrays, as an Equinox model is.
     """
-    header, arrays = _read(path)
-    if apply is None and header["mlp"] is None:
+    found = _read(path)
+    if apply is None and found.mlp is None:
         raise ValueError(
             f"{path} holds the parameters of your own function: call load_policy(path, apply)."
         )
-    if like is not None:
-        params = _fill(path, freeze(like), header["paths"], arrays["params"])
-    elif header["params"] is None:
+    if like is None and not found.outlined:
         raise ValueError(
             f"{path} holds parameters in a class of their own: pass like=, a model of that shape."
         )
-    else:
-        params = _rebuild(header["params"], iter(arrays["params"]))
-    # Statistics of an observation that JSON cannot outline stay a flat list of leaves.
-    mean, std = (
-        leaves if header["observation"] is None else _rebuild(header["observation"], iter(leaves))
-        for leaves in (arrays["mean"], arrays["std"])
-    )
-    return make_policy(_build_mlp(header["mlp"]) if apply is None else apply, params, mean, std)
+    params = found.params if like is None else _fill(path, freeze(like), found.leaves)
+    return make_policy(found.mlp if apply is None else apply, params, found.mean, found.std)
 
 
-def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, list[jax.Array]]]:
+def _read(path: str | os.PathLike[str]) -> _Contents:
     with open(path, "rb") as file:
         try:
-            stored = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
-            header = json.loads(str(stored["header"]))
-            if header["format"] != _FORMAT:
-                raise ValueError(header["format"])
-            if (version := header["version"]) <= _VERSION:
-                observed = sum(name.startswith("mean/") for name in stored)
-                sizes = {"params": len(header["paths"]), "mean": observed, "std": observed}
-                return header, {
-                    group: [jnp.asarray(stored[f"{group}/{i}"]) for i in range(size)]
-                    for group, size in sizes.items()
-                }
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+            stored = read_arrays(file)
+            header = json.loads(stored.pop("header").item())
+            if header["format"] != _FORMAT or (version := header["version"]) < 1:
+                raise ValueError("Its header names another format.")
+            if version <= _VERSION:
+                return _interpret(header, stored)
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile, zlib, json and NumPy raise a dozen kinds between them
             raise ValueError(f"{path} is not a liso_jax policy file, or is damaged.") from error
     raise ValueError(
         f"{path} has format version {version}, and this release reads up to {_VERSION}. "
         "Upgrade liso_jax."
     )
+
+
+def _interpret(header: dict[str, Any], stored: dict[str, np.ndarray]) -> _Contents:
+    """The contents, checked against each other."""
+
+    def group(name: str) -> list[jax.Array]:
+        count = sum(entry.startswith(f"{name}/") for entry in stored)
+        return [jnp.asarray(stored[f"{name}/{i}"]) for i in range(count)]
+
+    leaves, means, stds = map(group, ("params", "mean", "std"))
+    shapes = [mean.shape for mean in means]
+    if shapes != [std.shape for std in stds] or (header["observation"] is None and not means):
+        raise ValueError("Its statistics are incomplete.")
+    found = _Contents(
+        None if header["mlp"] is None else _build_mlp(header["mlp"], leaves),
+        dict(zip(header["paths"], leaves, strict=True)),
+        header["params"] is not None,
+        _unflatten(header["params"], leaves),
+        _unflatten(header["observation"], means),
+        _unflatten(header["observation"], stds),
+    )
+    if not all(isinstance(name, str) for name in found.leaves):
+        raise ValueError("Its paths are not strings.")
+    if found.mlp is not None and found.outlined:
+        inputs = sum(map(math.prod, shapes)) if means else len(found.params[0]["weight"])
+        jax.eval_shape(found.mlp.__call__, found.params, jax.ShapeDtypeStruct((inputs,), "float32"))
+    return found
 
 
 def _storable(leaf: Any) -> np.ndarray:
@@ -140,6 +165,16 @@ def _outline(tree: PyTree) -> Any:
     return None
 
 
+def _unflatten(outline: Any, leaves: list[jax.Array]) -> PyTree:
+    """The outlined tree. Without an outline, the leaves stay a flat list."""
+    if outline is None:
+        return leaves
+    tree = _rebuild(outline, iter(leaves))
+    if len(jax.tree.leaves(tree)) != len(leaves):
+        raise ValueError("It has more arrays than its header lists.")
+    return tree
+
+
 def _rebuild(outline: Any, leaves: Any) -> PyTree:
     ((kind, content),) = outline.items()
     if kind == "dict":
@@ -148,13 +183,18 @@ def _rebuild(outline: Any, leaves: Any) -> PyTree:
         items = [_rebuild(part, leaves) for part in content]
         return items if kind == "list" else tuple(items)
     if kind == "array":
-        return next(leaves).astype(jax.dtypes.canonicalize_dtype(jnp.dtype(content)))
+        leaf, dtype = next(leaves), jnp.dtype(content)
+        if leaf.dtype.kind != (dtype.kind if dtype.isbuiltin == 1 else "f"):  # see `_storable`
+            raise ValueError(f"Its header lists {dtype} for an array of {leaf.dtype}.")
+        return leaf.astype(jax.dtypes.canonicalize_dtype(dtype))
+    if kind != "none":
+        raise ValueError(f"Its header has an unknown container, {kind!r}.")
     return None
 
 
-def _fill(path: Any, like: PyTree, names: list[str], arrays: list[jax.Array]) -> PyTree:
-    stored, wanted = dict(zip(names, arrays, strict=True)), _paths(like)
-    if unmatched := sorted(set(names) ^ set(wanted)):
+def _fill(path: Any, like: PyTree, stored: dict[str, jax.Array]) -> PyTree:
+    wanted = _paths(like)
+    if unmatched := sorted(set(stored) ^ set(wanted)):
         raise ValueError(f"like does not match {path}: only one of them has params{unmatched[0]}.")
     leaves = []
     for name, leaf in zip(wanted, map(jnp.asarray, jax.tree.leaves(like)), strict=True):
@@ -180,6 +220,11 @@ def _describe_mlp(policy: Policy) -> dict[str, Any] | None:
     return dataclasses.asdict(mlp)
 
 
-def _build_mlp(settings: dict[str, Any]) -> MLP:
+def _build_mlp(settings: dict[str, Any], leaves: list[jax.Array]) -> MLP:
     space = settings["action_space"]
-    return MLP(Discrete(**space) if "size" in space else Continuous(**space), settings["hidden"])
+    if "size" in space:
+        return MLP(Discrete(**space), settings["hidden"])
+    # `Continuous` stores a bound for each entry, so a false shape could fill the memory.
+    if not 0 < math.prod(map(int, space["shape"])) <= max(leaf.size for leaf in leaves):
+        raise ValueError("Its actions do not fit its parameters.")
+    return MLP(Continuous(**space), settings["hidden"])

@@ -48,13 +48,17 @@ class MLP:
             raise TypeError(f"hidden must be widths such as (16, 16), got {self.hidden!r}.")
         vars(self)["hidden"] = tuple(checks.whole_number("hidden", width) for width in self.hidden)
 
+    @property
+    def _outputs(self) -> int:
+        space = self.action_space
+        return space.size if isinstance(space, Discrete) else math.prod(space.shape)
+
     def init(self, key: jax.Array, observation: PyTree) -> list[dict[str, jax.Array]]:
         """Random parameters for observations of this shape. The last layer starts at zero."""
-        space, key = self.action_space, checks.random_key(key)
+        key = checks.random_key(key)
         inputs = sum(math.prod(jnp.shape(leaf)) for leaf in jax.tree.leaves(observation))
-        outputs = space.size if isinstance(space, Discrete) else math.prod(space.shape)
         layers = []
-        for index, shape in enumerate(itertools.pairwise((inputs, *self.hidden, outputs))):
+        for index, shape in enumerate(itertools.pairwise((inputs, *self.hidden, self._outputs))):
             gain = shape[0] ** -0.5 if index < len(self.hidden) else 0.0
             weight = gain * sampling.normal(key, shape, np.float32, index)
             layers.append({"weight": weight, "bias": jnp.zeros(shape[1], np.float32)})
@@ -70,6 +74,10 @@ class MLP:
         for layer in params[:-1]:
             x = jnp.tanh(x @ layer["weight"] + layer["bias"])
         x = x @ params[-1]["weight"] + params[-1]["bias"]
+        if x.size != self._outputs:
+            raise ValueError(
+                f"params give {x.size} outputs, but {self.action_space} needs {self._outputs}."
+            )
         if isinstance(self.action_space, Discrete):
             return jnp.argmax(x)
         return _squash(x.reshape(self.action_space.shape), self.action_space)
