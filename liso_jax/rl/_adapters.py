@@ -1,11 +1,14 @@
-"""gymnax and Brax environments as `Environment`s."""
+"""gymnax, Brax and MuJoCo Playground environments as `Environment`s."""
 
 import contextlib
 import difflib
 import functools
 import io
+import math
+import subprocess
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,17 +20,22 @@ from liso_jax._pytrees.structs import PyTree, replace, static, struct
 from liso_jax.rl._environment import Continuous, Discrete, Environment, check_environment
 
 _BRAX_PREFIX = "brax/"
+PLAYGROUND_PREFIX = "playground/"
 _BRAX_STEPS = 1000  # what brax.envs.create uses
+_BATCHED = (
+    "The environment is batched, but training makes its own batches. Pass one without a vmap "
+    "wrapper, such as brax.envs.create(name) without batch_size."
+)
 
 
 def make(source: Any, params: PyTree = None, *, max_steps: int | None = None) -> Environment:
-    """An environment from gymnax or Brax.
+    """An environment from gymnax, Brax or MuJoCo Playground.
 
     Args:
-        source: A gymnax name such as `"CartPole-v1"`, a Brax name such as `"brax/hopper"`, or
-            an environment of either library.
+        source: A gymnax name such as `"CartPole-v1"`, a name such as `"brax/hopper"` or
+            `"playground/CartpoleBalance"`, or an environment of one of these libraries.
         params: gymnax's `EnvParams`, if not the default ones. Its floats can be vmapped.
-        max_steps: The longest episode. By default gymnax's own limit, or 1,000 for Brax.
+        max_steps: The longest episode. By default the environment's own limit, or else 1,000.
     """
     if max_steps is not None:
         max_steps = whole_number("max_steps", max_steps)
@@ -35,10 +43,12 @@ def make(source: Any, params: PyTree = None, *, max_steps: int | None = None) ->
     if _is_gymnax(env):
         return _from_gymnax(env, params, max_steps)
     if not _is_brax(env):
-        raise TypeError(f"source must be a name, or a gymnax or Brax environment; got {source!r}.")
+        raise TypeError(
+            f"source must be a name, or a gymnax, Brax or Playground environment; got {source!r}."
+        )
     if params is not None:
-        raise ValueError("params is for gymnax. Configure Brax with brax.envs.get_environment.")
-    return _Brax(env, max_steps or _BRAX_STEPS, Continuous(-1, 1, (env.action_size,)))
+        raise ValueError("params is for gymnax. Configure any other environment as you make it.")
+    return _from_brax(env, max_steps)
 
 
 def as_environment(env: Any) -> Environment:
@@ -72,12 +82,16 @@ class _Gymnax:
 
 @struct
 class _Brax:
+    """Playground has the same interface."""
+
     env: Any = static()
     max_steps: int = static()
     action_space: Continuous = static()
 
     def reset(self, key: jax.Array) -> tuple[PyTree, PyTree]:
         state = self.env.reset(key)
+        if np.size(state.reward) != 1:
+            raise ValueError(_BATCHED)
         return state.obs, state
 
     def step(self, key: jax.Array, state: PyTree, action: Any) -> tuple[PyTree, PyTree, Any, Any]:
@@ -100,6 +114,28 @@ def _from_gymnax(env: Any, params: PyTree, max_steps: int | None) -> _Gymnax:
     return _Gymnax(env, params, int(params.max_steps_in_episode), space)
 
 
+def _from_brax(env: Any, max_steps: int | None) -> _Brax:
+    layers = list(_layers(env))
+    if any(base.__name__.endswith("VmapWrapper") for e in layers for base in type(e).__mro__):
+        raise ValueError(_BATCHED)
+    return _Brax(env, max_steps or _own_limit(layers), Continuous(-1, 1, (env.action_size,)))
+
+
+def _layers(env: Any) -> Iterator[Any]:
+    """The wrappers from the outermost in, and then the environment."""
+    while env is not None:
+        yield env
+        env = vars(env).get("env")
+
+
+def _own_limit(layers: list[Any]) -> int:
+    """The steps after which the environment ends an episode, or means it to end."""
+    for layer in layers:
+        if (length := vars(layer).get("episode_length")) is not None:
+            return math.ceil(length / vars(layer).get("action_repeat", 1))
+    return getattr(vars(layers[-1]).get("_config"), "episode_length", _BRAX_STEPS)  # Playground's
+
+
 def _is_instance(value: Any, module: str, name: str) -> bool:
     """`isinstance` without the import: no instance exists of a class that was never loaded."""
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
@@ -114,7 +150,9 @@ def _is_gymnax(env: Any) -> bool:
 
 
 def _is_brax(env: Any) -> bool:
-    return _is_instance(env, "brax.envs.base", "Env")
+    return _is_instance(env, "brax.envs.base", "Env") or _is_instance(
+        env, "mujoco_playground", "MjxEnv"
+    )
 
 
 @functools.cache  # one object a name, so that a second run compiles nothing
@@ -122,8 +160,12 @@ def _by_name(name: str) -> Any:
     with jax.ensure_compile_time_eval():
         if name.startswith(_BRAX_PREFIX):
             return _load_brax(name)
+        if name.startswith(PLAYGROUND_PREFIX):
+            return _load_playground(name)
         gymnax = require("gymnax", "gymnax")
-        _check_name(name, gymnax.registered_envs, " Brax's names start with 'brax/'.")
+        _check_name(
+            name, gymnax.registered_envs, " Other names start with 'brax/' or 'playground/'."
+        )
         return gymnax.make(name)[0]
 
 
@@ -134,6 +176,18 @@ def _load_brax(name: str) -> Any:
         envs = require("brax.envs", "physics")
         _check_name(name, [_BRAX_PREFIX + known for known in envs._envs])
         return envs.get_environment(name.removeprefix(_BRAX_PREFIX))
+
+
+def _load_playground(name: str) -> Any:
+    registry = require("mujoco_playground", "playground").registry
+    _check_name(name, [PLAYGROUND_PREFIX + known for known in registry.ALL_ENVS])
+    try:
+        # Its default, Warp, is made for NVIDIA's GPUs, and sizes its buffers for one fixed batch.
+        return registry.load(name.removeprefix(PLAYGROUND_PREFIX), config_overrides={"impl": "jax"})
+    except subprocess.CalledProcessError as error:
+        raise OSError(
+            f"{name} needs the robots of MuJoCo Menagerie, which Playground failed to fetch."
+        ) from error
 
 
 def _check_name(name: str, known: list[str], hint: str = "") -> None:

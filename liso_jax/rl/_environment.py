@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from liso_jax._problem.checks import whole_number
@@ -68,29 +67,7 @@ def _nested(value: Any) -> Any:
 def check_environment(env: Any) -> None:
     if missing := [name for name in ("reset", "step", "max_steps") if not hasattr(env, name)]:
         raise TypeError(
-            f"env has no {' or '.join(missing)}. Pass a name such as 'CartPole-v1', a gymnax or "
-            f"Brax environment, or an object like rl.Environment; got {env!r}."
+            f"env has no {' or '.join(missing)}. Pass a name such as 'CartPole-v1', a gymnax, "
+            f"Brax or Playground environment, or an object like rl.Environment; got {env!r}."
         )
     whole_number("env.max_steps", env.max_steps)
-
-
-def check_action(env: Environment, action: Any) -> Any:
-    """The action as the environment takes it. Broadcasting would hide a wrong shape."""
-    space = getattr(env, "action_space", None)
-    if isinstance(space, Discrete):
-        action = jnp.asarray(action)
-        if action.size != 1 or jnp.issubdtype(action.dtype, jnp.floating):
-            raise ValueError(
-                f"The environment takes one integer below {space.size}, but the policy returned "
-                f"{action.dtype}{list(action.shape)}. For logits, return jnp.argmax(logits)."
-            )
-        return action.reshape(()).astype(int)
-    if isinstance(space, Continuous):
-        action = jnp.asarray(action)
-        if action.size != np.prod(space.shape):
-            raise ValueError(
-                f"The environment takes actions of shape {space.shape}, but the policy returned "
-                f"shape {action.shape}."
-            )
-        return action.reshape(space.shape)
-    return action

@@ -11,8 +11,9 @@ from liso_jax._problem import checks
 from liso_jax._pytrees.frozen import freeze, thaw
 from liso_jax._pytrees.structs import PyTree
 from liso_jax._pytrees.traced import Traced, trace
+from liso_jax.rl._actions import check_action, check_choices, is_allowed
 from liso_jax.rl._adapters import as_environment
-from liso_jax.rl._environment import Environment, check_action
+from liso_jax.rl._environment import Environment
 from liso_jax.rl._moments import Moments
 from liso_jax.rl._policy import Policy, check_policy
 
@@ -51,7 +52,8 @@ def play(env: Environment, policy: Policy, key: jax.Array) -> tuple[jax.Array, M
         outcome = env.step(jax.random.fold_in(step_key, index), state, action)
         if not isinstance(outcome, tuple | list) or len(outcome) != 4:
             raise TypeError("env.step must return (observation, state, reward, done).")
-        return *outcome[:2], _scalar("reward", outcome[2]), _scalar("done", outcome[3])
+        reward = jnp.where(is_allowed(env, action), _scalar("reward", outcome[2]), jnp.nan)
+        return *outcome[:2], reward, _scalar("done", outcome[3])
 
     def advance(index: jax.Array, carry: Any) -> Any:
         running, total, moments, observation, state = carry
@@ -64,6 +66,7 @@ def play(env: Environment, policy: Policy, key: jax.Array) -> tuple[jax.Array, M
     # A state may start with integers or Python numbers that the first step turns into floats.
     later = jax.eval_shape(step, 0, *first)[:2]
     first = jax.tree.map(_cast_like, first, later)
+    check_choices(env, policy, first[0])
     start: Any = (jnp.array(True), jnp.zeros(()), Moments.empty(first[0]), *first)
     return repeating.repeat(int(env.max_steps), advance, start, lambda carry: carry[0])[1:3]
 
