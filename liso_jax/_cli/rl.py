@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from liso_jax import CovarianceLiso, rl
-from liso_jax._cli.figures import new_figure
+from liso_jax._cli.animation import prepare_to_draw, write_animation
+from liso_jax._cli.figures import new_figure, save_figure
 from liso_jax._extras import require
 from liso_jax._problem.checks import float_setting, whole_number
 
@@ -18,10 +19,10 @@ _FINAL_EPISODES = 100
 
 
 def register(subparsers: Any) -> None:
-    summary = "train a policy on a gymnax or Brax environment"
+    summary = "train a policy on a gymnax, Brax or MuJoCo Playground environment"
     parser = subparsers.add_parser("rl", help=summary, description=summary)
     add = parser.add_argument
-    add("env", help="such as Pendulum-v1, CartPole-v1 or brax/inverted_pendulum")
+    add("env", help="such as Pendulum-v1, brax/inverted_pendulum or playground/CartpoleBalance")
     add("--out", type=Path, default=Path("out"), help="folder (default: out)")
     add("--budget", type=int, default=_BUDGET, help="episodes to train on (default: %(default)s)")
     add("--hidden", type=int, nargs="*", default=[16, 16], help="layer widths (default: 16 16)")
@@ -37,6 +38,7 @@ def run(options: argparse.Namespace) -> None:
     method = CovarianceLiso(float_setting("--sigma", options.sigma))
     if options.max_steps is not None:
         whole_number("--max-steps", options.max_steps)
+    prepare_to_draw(options.env)
     env: Any = rl.make(options.env, max_steps=options.max_steps)
     if env.action_space is None:
         raise ValueError(f"{options.env}'s actions need a policy of your own: use rl.train.")
@@ -48,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
     policy, table, figure = (options.out / n for n in ("policy.npz", "curve.csv", "curve.png"))
     rl.save_policy(policy, training.policy)
     _write_csv(table, training.curve)
-    _draw(options.env, training.curve).savefig(figure)
+    save_figure(_draw(options.env, training.curve), figure)
     returns = np.asarray(
         rl.evaluate(env, training.policy, key=test_key, num_episodes=_FINAL_EPISODES)
     )
@@ -59,7 +61,17 @@ def run(options: argparse.Namespace) -> None:
     if training.num_failed:
         print(f"{int(training.num_failed):,} episodes had no finite return and were ignored")
     print("Wrote", policy, table, figure)
-    print(f"Load the policy with liso_jax.rl.load_policy({str(policy)!r})")
+    print(f"Load the policy with liso_jax.rl.load_policy({str(policy)!r})", flush=True)
+    print(_animate(options.out / "policy", env, training.policy, test_key))
+
+
+def _animate(stem: Path, env: Any, policy: rl.Policy, key: jax.Array) -> str:
+    """Says what came of it. The training is saved by now, so a renderer cannot fail the command."""
+    try:
+        path = write_animation(stem, env, policy, key)
+    except Exception as error:  # pygame, OpenGL and MuJoCo each have errors of their own
+        return "No animation: " + " ".join((str(error) or repr(error)).split())
+    return f"Watch it in {path}" if path else "No animation: this environment has no renderer."
 
 
 def _write_csv(path: Path, curve: rl.Curve) -> None:

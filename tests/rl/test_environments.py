@@ -1,4 +1,5 @@
 import csv
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +24,13 @@ def test_cartpole_is_solved_by_gymnax_s_own_count():
         assert not any(ends)
 
 
-def test_the_command_writes_a_curve_and_a_policy_that_loads(tmp_path, capsys):
+def test_the_command_writes_a_curve_and_a_policy_that_loads(tmp_path, capsys, monkeypatch):
+    broken = mock.Mock(side_effect=RuntimeError("no OpenGL\nhere"))
+    monkeypatch.setattr("liso_jax._cli.rl.write_animation", broken)
     assert main(["rl", "Pendulum-v1", "--out", str(tmp_path)]) == 0
-    assert "fresh episodes" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "fresh episodes" in printed
+    assert "No animation: no OpenGL here\n" in printed
     assert image.imread(tmp_path / "curve.png").std() > 0.02
     with (tmp_path / "curve.csv").open() as file:
         first, *_, last = csv.DictReader(file)

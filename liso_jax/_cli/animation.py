@@ -1,0 +1,98 @@
+"""One episode of a policy, drawn by the environment's own renderer."""
+
+import contextlib
+import ctypes.util
+import io
+import math
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from liso_jax import rl
+from liso_jax._extras import require
+from liso_jax.rl._actions import check_action
+from liso_jax.rl._adapters import PLAYGROUND_PREFIX
+
+_MOST_STEPS = 1000
+_MOST_PLOTTED = 100  # matplotlib takes about a tenth of a second a frame
+_FRAME_SECONDS = 0.04  # viewers slow down a GIF that is much faster
+
+
+def prepare_to_draw(name: str) -> None:
+    """Lets the renderers work with no display. MuJoCo reads its choice when it is imported."""
+    os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+    os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
+    os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
+    headless = sys.platform == "linux" and not os.environ.get("DISPLAY")
+    if name.startswith(PLAYGROUND_PREFIX) and headless and ctypes.util.find_library("EGL"):
+        os.environ.setdefault("MUJOCO_GL", "egl")
+
+
+def write_animation(stem: Path, env: Any, policy: rl.Policy, key: jax.Array) -> Path | None:
+    """Writes a GIF, or a web page for Brax. Returns None if the environment has no renderer."""
+    states = _episode(env, policy, key)
+    if hasattr(states[0], "pipeline_state"):
+        return _draw_brax(stem.with_suffix(".html"), env.env, states)
+    if hasattr(env.env, "mj_model"):
+        return _draw_playground(stem.with_suffix(".gif"), env.env, states)
+    return _draw_gymnax(stem.with_suffix(".gif"), env.env, env.params, states)
+
+
+def _episode(env: Any, policy: rl.Policy, key: jax.Array) -> list[Any]:
+    @jax.jit
+    def step(key: jax.Array, observation: Any, state: Any) -> Any:
+        return env.step(key, state, check_action(env, policy(observation)))
+
+    observation, state = jax.jit(env.reset)(key)
+    states = [state]
+    for index in range(min(env.max_steps, _MOST_STEPS)):
+        observation, state, _, done = step(jax.random.fold_in(key, index), observation, state)
+        states.append(state)
+        if done:
+            break
+    return states
+
+
+def _draw_brax(path: Path, env: Any, states: list[Any]) -> Path | None:
+    if not hasattr(env, "sys"):
+        return None
+    system = env.sys.tree_replace({"opt.timestep": env.dt})
+    poses = jax.device_get([state.pipeline_state for state in states])
+    path.write_text(require("brax.io.html", "physics").render(system, poses, colab=False), "utf-8")
+    return path
+
+
+def _draw_playground(path: Path, env: Any, states: list[Any]) -> Path:
+    stride = math.ceil(_FRAME_SECONDS / env.dt)
+    with contextlib.redirect_stderr(io.StringIO()):  # its progress bar
+        frames = env.render(states[::stride], camera=0 if env.mj_model.ncam else None)
+    return _write_gif(path, frames, stride * env.dt)
+
+
+def _draw_gymnax(path: Path, env: Any, params: Any, states: list[Any]) -> Path | None:
+    classic = require("gymnax.visualize.vis_gym", "gymnax")
+    if env.name in classic.SUPPORTED_GYM_ENVS:
+        require("pygame", "gymnax")
+        frames = [classic.render_gym_frame(env.name, state, params) for state in states]
+        return _write_gif(path, frames, _FRAME_SECONDS)
+    visualizer = require("gymnax.visualize", "gymnax").Visualizer(
+        env, params, states[:_MOST_PLOTTED]
+    )
+    visualizer.init()
+    if not hasattr(visualizer, "im"):
+        require("matplotlib.pyplot", "plot").close(visualizer.fig)
+        return None
+    visualizer.ax.clear()
+    visualizer.animate(str(path))
+    return path
+
+
+def _write_gif(path: Path, frames: Sequence[np.ndarray], seconds: float) -> Path:
+    first, *rest = map(require("PIL.Image", "plot").fromarray, frames)
+    first.save(path, save_all=True, append_images=rest, duration=round(1000 * seconds), loop=0)
+    return path
