@@ -84,10 +84,16 @@ class Stepper:
         return self._step(batch.draw, values, evaluated, index)
 
     def adopt(self, points: np.ndarray, values: np.ndarray) -> None:
-        """Learns points that the method did not draw: the best last, so that they are recent."""
-        order = np.argsort(values, kind="stable")
-        for first in reversed(range(0, len(order), self.size)):
-            chosen = order[first : first + self.size]
+        """Learns the best of some points that the method did not draw.
+
+        Twice as many as a quadratic has coefficients are enough for any model here. They are dealt
+        like cards, since a batch of nearly equal values could not test a fit. The best comes last.
+        """
+        dim = points.shape[1]
+        order = np.argsort(values, kind="stable")[: max((dim + 1) * (dim + 2), self.size)]
+        hands = -(-len(order) // self.size)
+        for hand in reversed(range(hands)):
+            chosen = order[hand::hands]
             padded, evaluated = np.resize(chosen, self.size), np.arange(self.size) < len(chosen)
             with jax.enable_x64(True):
                 batch = points[padded].T, values[padded], evaluated
