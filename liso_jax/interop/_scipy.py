@@ -21,6 +21,7 @@ from liso_jax.host._run import Run
 from liso_jax.host._stepper import Stepper
 
 _DEFAULT_TOL = 1e-9
+_FLAT_SHARE = 0.1  # of the default maxfev: time to widen the search by several decades, and restart
 _MESSAGES = {
     0: "The search converged.",
     1: "The search had not converged after maxfev evaluations. Raise maxfev or tol.",
@@ -88,9 +89,8 @@ def scipy_method(
     if np.iscomplexobj(x0):
         raise TypeError("x0 must be real. Search the real and imaginary parts as two coordinates.")
     x0 = np.atleast_1d(np.asarray(x0, float))
-    if maxfev is None:
-        maxfev = 1000 * (x0.size + 4) + 50 * x0.size**2
-    budget = int(min(_limit("maxfev", maxfev), MAX_BUDGET))
+    budget = _usual_budget(x0.size) if maxfev is None else _limit("maxfev", maxfev)
+    budget = int(min(budget, MAX_BUDGET))
     box = _box(bounds, x0.size, optimize)
     domain = Tree(_inside(x0, box, optimize), sigma, box, stochastic=False)
     tol = float_setting("tol", _DEFAULT_TOL if tol is None else tol, allow_zero=True)
@@ -106,6 +106,8 @@ def scipy_method(
     status = watcher.status or int(not watcher.converged and tol > 0)
     if result.status in (Status.NOTHING_FINITE, Status.UNBOUNDED):
         status, message = int(result.status), result.message
+    elif watcher.converged and not watcher.has_contrast:
+        message = "fun had one value at every point tried, near x0 and far from it."
     else:
         message = _MESSAGES[status] if status or tol else "The search used all of maxfev."
     if disp:
@@ -136,10 +138,14 @@ class _Watcher:
         self._maxiter, self._tol, self._scales = maxiter, tol, scales
         self._takes_result = callback is not None and _names(callback) == {"intermediate_result"}
         self.batches, self.status, self.converged = 0, 0, False
+        self.has_contrast, self._count = False, 0
+        self._level: float | None = None  # the first finite value
 
     def __call__(self, stepper: Stepper, points: np.ndarray, values: np.ndarray) -> bool:
         self.batches += 1
-        self.converged = bool(stepper.converged) or self._is_pinned(stepper, points, values)
+        is_flat = self._is_flat(values)
+        is_pinned = self._is_pinned(stepper, points, values)
+        self.converged = bool(stepper.converged) or is_pinned or is_flat
         if self.batches >= self._maxiter and not self.converged:
             self.status = 2
         if self._callback is not None:
@@ -154,6 +160,15 @@ class _Watcher:
                 self.status = 99
         return self.converged or self.status != 0
 
+    def _is_flat(self, values: np.ndarray) -> bool:
+        """Whether to give up on equal values, over which the method would widen for ever."""
+        if not self.has_contrast and len(finite := values[np.isfinite(values)]):
+            self._level = finite[0] if self._level is None else self._level
+            self.has_contrast = bool((finite != self._level).any())
+            self._count += len(finite)
+        is_long = self._count >= _FLAT_SHARE * _usual_budget(len(self._scales))
+        return bool(self._tol) and is_long and not self.has_contrast
+
     def _is_pinned(self, stepper: Stepper, points: np.ndarray, values: np.ndarray) -> bool:
         """Both tests must pass, as in Nelder-Mead: either alone depends on the problem's units."""
         best = stepper.best_value
@@ -162,6 +177,10 @@ class _Watcher:
         is_near = (np.abs(points - stepper.best_point) <= self._tol * self._scales).all(axis=1)
         is_level = values <= best + self._tol * max(1, abs(best))
         return bool(2 * (is_near & is_level).sum() > stepper.size)
+
+
+def _usual_budget(dim: int) -> float:
+    return 1000 * (dim + 4) + 50 * dim**2
 
 
 def _limit(name: str, value: Any) -> float:
