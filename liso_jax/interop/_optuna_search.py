@@ -12,6 +12,7 @@ The first trial to need a batch opens it, and stores a note of what was told jus
 Release 0.1.0 wrote only those. These are optional:
 
     trial   the trial that holds it, to recognise a note copied from another study
+    follows the check of the note before, to recognise a copy that has kept its trial's number
     twins   [[a trial told, an earlier trial at its point]], for those sent elsewhere on a grid
     adopted the trials that the method did not draw, and was told then
 
@@ -83,6 +84,8 @@ class StudySearch:
                 "start": None if is_live else {"x": self._start_point(trials), "seed": seed},
                 "told": self._due(trials) if is_live else [],
             }
+            if chain:
+                note["follows"] = chain[-1].system_attrs[NOTE_KEY]["check"]
             if not is_live:
                 self._open, self._settled = {}, set()
             note |= self._strangers(note["told"], trials)
@@ -213,8 +216,12 @@ class StudySearch:
 def _may_be_native(note: Note, holder: FrozenTrial, trials: Sequence[FrozenTrial]) -> bool:
     """False for a note that must have come, with its trial, from another study."""
     twins = [number for pair in note.get("twins", ()) for number in pair]
-    named = [*note["told"], *note.get("adopted", ()), *twins]
-    return note.get("trial", holder.number) == holder.number and max(named, default=0) < len(trials)
+    named = [*note["told"], *note.get("adopted", ()), *twins, note["after"] or 0]
+    if note.get("trial", holder.number) != holder.number or max(named, default=0) >= len(trials):
+        return False
+    if "follows" not in note:
+        return True
+    return trials[note["after"]].system_attrs.get(NOTE_KEY, {}).get("check") == note["follows"]
 
 
 def _is_enqueued(trial: FrozenTrial) -> bool:

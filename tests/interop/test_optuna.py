@@ -201,6 +201,17 @@ def test_goes_on_from_the_best_trials_of_another_study(has_begun, caplog):
     assert "another release" not in caplog.text
 
 
+def test_copied_trials_that_keep_their_numbers_do_not_derail_the_search(caplog):
+    old, study = new_study(1, FOLLOWER), new_study(0, FOLLOWER)
+    old.optimize(bowl, n_trials=18)
+    study.optimize(bowl, n_trials=8)
+    study.add_trials(old.trials[8:])
+    study.optimize(bowl, n_trials=1)
+    note = study.trials[18].system_attrs[NOTE_KEY]
+    assert (note["after"], note["start"], caplog.text) == (4, None, "")
+    assert set(note["adopted"]) >= set(range(8, 18))
+
+
 def test_a_grid_is_exhausted_before_a_point_is_repeated():
     def objective(trial):
         kind = trial.suggest_categorical("kind", [None, "b"])
