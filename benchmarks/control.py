@@ -2,6 +2,7 @@
 
     python benchmarks/control.py               # closed-loop cost at equal rollouts
     python benchmarks/control.py --time        # one `act` over one bare MPPI step, in a minute
+    python benchmarks/control.py --ample       # ours with 16 times the rollouts: what is left
     python benchmarks/control.py --ablation    # the planner's constants, on the tuning tasks
 
 The peers are tuned on seeds of their own. Ours runs with the cost in three units, and the worst
@@ -9,6 +10,7 @@ is reported. A peer's result would be the same in each, once it was tuned again.
 """
 
 import argparse
+import dataclasses
 import itertools
 import time
 from unittest import mock
@@ -125,12 +127,16 @@ def tuned(task, make, grid, seeds):
     return mean_cost(best, seeds), best
 
 
+def reported_seeds(task):
+    return range(1000, 1000 + SEEDS[task.physics])
+
+
 def compare(makers):
     print("| task | ours | MPPI (width, temperature) | CEM (width, elites, rounds) | ratio |")
     ratios = []
     for make_task in makers:
         task = make_task()
-        seeds = range(1000, 1000 + SEEDS[task.physics])
+        seeds = reported_seeds(task)
         widths, temperatures = WIDTHS, TEMPERATURES
         if task.physics:
             widths, temperatures = WIDTHS[1:5], TEMPERATURES[1::2]
@@ -146,6 +152,13 @@ def compare(makers):
         peers = " | ".join(f"{score:.4g} {settings}" for score, settings in (by_mppi, by_cem))
         print(f"| {make_task.__name__} | {cost:.4g} | {peers} | {ratios[-1]:.3f} |", flush=True)
     print(f"Mean ratio to the better peer: {np.mean(ratios):.3f}\n")
+
+
+def with_ample_rollouts(makers):
+    for make_task in makers:
+        task = make_task()
+        mean_cost = closed_loop(dataclasses.replace(task, rollouts=16 * task.rollouts), ours)
+        print(f"{make_task.__name__}: {mean_cost((), reported_seeds(task)):.4g}", flush=True)
 
 
 def time_one_act(makers):
@@ -200,14 +213,20 @@ def ablate():
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--time", action="store_true")
+    parser.add_argument("--ample", action="store_true")
     parser.add_argument("--ablation", action="store_true")
     parser.add_argument("--tuning", action="store_true", help="the tuning tasks, not the reported")
     options = parser.parse_args()
     describe_machine()
+    makers = TUNING if options.tuning else REPORTED
     if options.ablation:
         ablate()
+    elif options.time:
+        time_one_act(makers)
+    elif options.ample:
+        with_ample_rollouts(makers)
     else:
-        (time_one_act if options.time else compare)(TUNING if options.tuning else REPORTED)
+        compare(makers)
 
 
 if __name__ == "__main__":
