@@ -13,7 +13,7 @@ class WideProblem:
 
     def __init__(self, function, dim, instance=1, gap=GAPS[-1]):
         self._function, self._optimum = bbobbenchmarks.instantiate(function, iinstance=instance)
-        self._gap, self._least = gap, []
+        self.gap, self._least = gap, []
         self.dim, self.seed = dim, 10_000 * instance + 100 * function + dim
         self.start = np.random.default_rng(self.seed).uniform(-4, 4, dim)
 
@@ -26,7 +26,7 @@ class WideProblem:
 
     @property
     def is_over(self):
-        return len(self._least) >= MOST_STEPS or min(self._least[-1:], default=1) <= self._gap
+        return len(self._least) >= MOST_STEPS or min(self._least[-1:], default=1) <= self.gap
 
     def steps_to(self, gap):
         """Infinite if the gap was never reached."""

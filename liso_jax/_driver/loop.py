@@ -15,7 +15,7 @@ from liso_jax._driver import repeating
 from liso_jax._methods.base import Method, absorb
 from liso_jax._methods.state import Draw, State, Tally
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree, select
+from liso_jax._pytrees.structs import PyTree, replace, select
 
 HISTORY_LENGTH = 64
 _LONGEST_BLOCK = 16  # a target is often met in some tens of wide batches, whatever the budget
@@ -93,7 +93,7 @@ class Loop:
         return num_steps(self.method, self.task)
 
     def state(self, carry: Carry) -> State:
-        return State(self.task, carry.tally, carry.search)
+        return State(replace(self.task, before=carry.first), carry.tally, carry.search)
 
     def begin(self, state: State, extra: PyTree = None) -> Carry:
         count, zero = len(self._marks), jnp.int32(0)

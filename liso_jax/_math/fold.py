@@ -15,7 +15,7 @@ def _edges(task: Task) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The bounds, and how far beyond each one the point that maps onto it lies."""
     assert task.box is not None
     lower, upper = task.box
-    return lower, upper, jnp.minimum(upper / 20 - lower / 20, task.widths / 5)
+    return lower, upper, jnp.minimum(upper / 20 - lower / 20, task.near_widths / 5)
 
 
 def fold(task: Task, points: jax.Array) -> jax.Array:

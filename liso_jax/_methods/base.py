@@ -11,7 +11,8 @@ import numpy as np
 
 from liso_jax._methods.state import Batch, Draw, Info, Report, State, Tally
 from liso_jax._problem import checks
-from liso_jax._problem.task import Task, check_budget, is_matrix, make_task
+from liso_jax._problem.scales import is_matrix
+from liso_jax._problem.task import Task, check_budget, make_task
 from liso_jax._pytrees.structs import PyTree, replace
 
 _NARROW = 0.01  # of sigma: above the root of float32's precision, to which a minimum can be placed

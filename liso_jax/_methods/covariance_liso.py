@@ -1,19 +1,20 @@
 """Laplace weights inside a search that adapts its covariance: the default method."""
 
-from typing import Any
+import dataclasses
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from liso_jax._math import fold
 from liso_jax._methods.base import Method
-from liso_jax._methods.covariance import exact, gradient, noisy
+from liso_jax._methods.covariance import parts
+from liso_jax._methods.covariance.batches import Clock
+from liso_jax._methods.covariance.engine import Engine, Search, foreign
 from liso_jax._methods.state import Draw, Report, State, Tally
 from liso_jax._problem.checks import float_setting, whole_number
 from liso_jax._problem.task import Task
 from liso_jax._pytrees.structs import PyTree, static, struct
-
-_NOISY_LIMIT = 32  # above this many noisy coordinates, a full covariance is learnt too slowly
 
 
 @struct
@@ -55,43 +56,46 @@ class CovarianceLiso(Method):
                 f"optimizer must be from optax, like optax.adam(0.01); got {self.optimizer!r}."
             )
 
-    def _engine(self, task: Task) -> Any:
-        if self.optimizer is not None or (task.stochastic and task.dim > _NOISY_LIMIT):
-            return gradient
-        return noisy if task.stochastic else exact
+    def _averages(self, task: Task) -> bool:
+        return task.stochastic or self.optimizer is not None
+
+    def _engine(self, task: Task) -> Engine:
+        engine = parts.assemble(task, self._size(task), self.optimizer)
+        return dataclasses.replace(engine, xtol=self.xtol, ftol=self.ftol)
 
     def _size(self, task: Task) -> int:
-        return self.batch_size or self._engine(task).default_size(task)
+        return self.batch_size or parts.default_size(task, self._averages(task))
 
     @property
     def _can_converge(self) -> bool:
         return self.xtol is not None or self.ftol is not None
 
-    def _start(self, task: Task) -> PyTree:
-        if self._can_converge and self._engine(task) is not exact:
+    def _start(self, task: Task) -> Search:
+        if self._can_converge and self._averages(task):
             raise ValueError(
                 "xtol and ftol do not apply with stochastic=True or an optimizer, where the answer "
                 "improves for as long as the run lasts. Leave them out and choose a budget."
             )
-        return self._engine(task).start(self, task, fold.unfold(task, task.x0))
+        return self._engine(task).start(task, fold.unfold(task, task.x0))
 
     def _draw(self, key: jax.Array, state: State) -> Draw:
         task = state._task
-        points, log_q, notes = self._engine(task).draw(self, task, state._search, key)
-        unfolded = None if task.box is None else points
-        return Draw.of(fold.fold(task, points), log_q, (unfolded, notes))
+        asked, log_q = self._engine(task).draw(task, state._search, key)
+        notes = asked if task.box else asked._replace(points=None)  # type: ignore[arg-type]
+        return Draw.of(fold.fold(task, asked.points), log_q, notes)
 
-    def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> PyTree:
-        task, (unfolded, notes) = state._task, draw.extra
-        points = draw.points if unfolded is None else unfolded
-        return self._engine(task).update(
-            self, task, state._search, points, values, draw.log_q, draw.evaluated, notes
-        )
+    def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> Search:
+        task, values = state._task, jnp.where(jnp.isfinite(values), values, jnp.inf)
+        told = draw.extra or foreign(fold.unfold(task, draw.points.T).T, values)
+        points = draw.points if told.points is None else told.points
+        told = told._replace(points=points, values=values, evaluated=draw.evaluated)
+        left = task.budget - tally.num_evals + (0 if task.before is None else task.before)
+        return self._engine(task).update(task, state._search, told, Clock(tally.num_evals, left))
 
     def _answer(self, state: State) -> jax.Array:
-        task, engine = state._task, self._engine(state._task)
-        x = fold.fold(task, engine.answer(state._search))
-        return fold.snap(task, x, state._search.best.widths) if engine is exact else x
+        task, search = state._task, state._search
+        x = fold.fold(task, self._engine(task).answer(search))
+        return x if self._averages(task) else fold.snap(task, x, search.best.widths)
 
     def _report(self, state: State) -> Report:
-        return self._engine(state._task).report(state._search)
+        return state._search.report

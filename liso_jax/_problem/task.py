@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._problem import pairs
-from liso_jax._problem.checks import is_concrete, require_memory, whole_number
+from liso_jax._problem import pairs, scales
+from liso_jax._problem.checks import is_concrete, whole_number
 from liso_jax._problem.layout import Layout
 from liso_jax._pytrees.structs import PyTree, static, struct
 
@@ -27,11 +27,13 @@ class Task:
 
     x0: jax.Array
     sigma: jax.Array  # (dim,), or a lower-triangular (dim, dim) factor of the covariance
+    narrowing: jax.Array  # per coordinate, at most 1: what x0 suggests of a sigma left to default
     box: Box | None
     layout: Layout = static()
     budget: int = static()
     stochastic: bool = static()
     value_dtype: np.dtype = static()
+    before: Any = None  # the evaluations before `budget`'s, if a run was resumed
 
     @property
     def dim(self) -> int:
@@ -46,6 +48,11 @@ class Task:
         """The starting standard deviation of each coordinate."""
         return self.sigma if self.sigma.ndim == 1 else jnp.linalg.norm(self.sigma, axis=1)
 
+    @property
+    def near_widths(self) -> jax.Array:
+        """The widths for a look around the start."""
+        return self.widths * self.narrowing
+
     def clip(self, points: jax.Array) -> jax.Array:
         """Brings a point, or the columns of a (dim, n) array, inside the bounds."""
         if self.box is None:
@@ -55,8 +62,8 @@ class Task:
 
     def is_valid(self) -> jax.Array:
         """The checks of `make_task` again, for values that were traced then."""
-        scales = self.sigma if self.sigma.ndim == 1 else jnp.diagonal(self.sigma)
-        valid = jnp.isfinite(self.x0) & jnp.isfinite(scales) & (scales > 0)
+        pivots = self.sigma if self.sigma.ndim == 1 else jnp.diagonal(self.sigma)
+        valid = jnp.isfinite(self.x0) & jnp.isfinite(pivots) & (pivots > 0)
         if self.box is not None:
             valid &= (self.box.lower <= self.x0) & (self.x0 <= self.box.upper)
         return valid.all()
@@ -83,9 +90,11 @@ def make_task(
         index = int(np.argmin(np.isfinite(start)))
         raise ValueError(f"x0{layout.name_of(index)} is {start[index]}. Start at a finite point.")
     box = None if bounds is None else _make_box(layout, start, bounds)
+    widths, narrowing = scales.make(layout, start, box, sigma)
     return Task(
         x0=start,
-        sigma=_make_sigma(layout, start, box, sigma),
+        sigma=widths,
+        narrowing=narrowing,
         box=box,
         layout=layout,
         budget=budget,
@@ -117,44 +126,3 @@ def _make_box(layout: Layout, start: Any, bounds: Any) -> Box:
         )
     pairs.warn_if_ambiguous(bounds, lower, upper, start)
     return Box(lower, upper)
-
-
-def is_matrix(sigma: PyTree) -> bool:
-    """Whether `sigma` could be a factor of a covariance, whose entries may have any sign."""
-    shape: Any = getattr(sigma, "shape", ())
-    return len(shape) == 2 and shape[0] == shape[1] > 1
-
-
-def _make_sigma(layout: Layout, start: Any, box: Box | None, sigma: PyTree) -> Any:
-    if is_matrix(sigma) and sigma.shape[0] == layout.dim:
-        require_memory("A full sigma", sigma.shape, layout.dtype, "Give one number a coordinate.")
-        with jax.ensure_compile_time_eval():
-            matrix = jnp.asarray(sigma, layout.dtype)
-            factor = jnp.linalg.cholesky(jnp.matmul(matrix, matrix.T, precision="highest"))
-        if is_concrete(sigma) and not _is_regular(sigma, factor):
-            raise ValueError("sigma is a singular matrix. Pass a Cholesky factor of a covariance.")
-        return factor
-    given = layout.spread("sigma", sigma, np.nan)
-    if is_concrete(given) and (given <= 0).any():
-        index = int(np.argmax(given <= 0))
-        raise ValueError(f"sigma{layout.name_of(index)} must be positive, got {given[index]:g}.")
-    if not any(leaf is None for leaf in jax.tree.leaves(sigma, is_leaf=lambda v: v is None)):
-        return given
-    xp: Any = np if is_concrete((given, start, box)) else jnp
-    return xp.where(xp.isnan(given), _default_sigma(xp, start, box), given).astype(layout.dtype)
-
-
-def _is_regular(sigma: Any, factor: jax.Array) -> bool:
-    """Rounding can leave a singular matrix with a tiny pivot, so compare each with its row."""
-    least = 2 * np.finfo(factor.dtype).eps ** 0.5 * np.linalg.norm(np.asarray(sigma, float), axis=1)
-    return bool((np.diagonal(np.asarray(factor)) > least).all())
-
-
-def _default_sigma(xp: Any, start: Any, box: Box | None) -> Any:
-    """A quarter of the range, else half the start's size, with a floor for entries near zero."""
-    largest = xp.abs(start).max()
-    sigma = xp.maximum(xp.abs(start) / 2, xp.where(largest > 0, xp.minimum(largest, 1), 1))
-    if box is None:
-        return sigma
-    quarter = box.upper / 4 - box.lower / 4
-    return xp.where(xp.isfinite(quarter) & (quarter > 0), quarter, sigma)

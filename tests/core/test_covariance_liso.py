@@ -128,6 +128,46 @@ def test_the_diagonal_form_learns_each_scale():
     assert result.fun < 1e-6
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("weight", [1e-4, 1e3], ids=["flat", "steep"])
+def test_many_coordinates_learn_a_few_directions(weight):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(200, 2)))[0].astype("float32")
+
+    def fun(x, weight):
+        along = x @ axes
+        return bowl(x - axes @ along, 0) + weight * bowl(along, 0)
+
+    x0 = 1 + 5 * axes.sum(1)
+    result = liso.minimize(fun, x0, key=KEY, budget=100_000, args=(weight,))
+    assert np.abs(result.x).max() < 1e-2
+
+
+@pytest.mark.parametrize("bounds", [None, (0.0, 1e3), (-1e10, 1e10)])
+def test_a_start_whose_entries_lie_decades_apart_needs_no_sigma(bounds):
+    times, truth = np.linspace(5e-5, 8e-4, 16, dtype="float32"), np.float32([200, 4e-4, 1e-4])
+
+    def peak(x):
+        return x[0] * jnp.exp(-(((times - x[1]) / x[2]) ** 2))
+
+    def run(key):
+        options = {"budget": 1500, "bounds": bounds or (-np.inf, np.inf)}
+        return liso.minimize(lambda x: bowl(peak(x), peak(truth)), x0, key=key, **options).x
+
+    x0 = jnp.array([150, 3e-4, 2e-4])
+    for key in jax.random.split(KEY, 8):
+        np.testing.assert_allclose(abs(run(key)), truth, rtol=1e-3)
+
+
+def test_a_budget_that_ends_in_a_slow_run_still_gives_a_polished_point():
+    def run(key):
+        options = {"budget": 5000, "method": liso.CovarianceLiso(2.0), "args": (index,)}
+        return liso.minimize(rotated, np.zeros(DIM), key=key, **options).x
+
+    index = index_of("rastrigin")
+    answers = jnp.stack([run(key) for key in jax.random.split(KEY, 30)])
+    assert abs(jax.vmap(jax.grad(rotated), (0, None))(answers, index)).max() < 0.5
+
+
 @pytest.mark.parametrize("stochastic", [False, True])
 def test_fifty_thousand_dimensions_need_no_square_array(stochastic):
     def run(x0):
@@ -150,25 +190,3 @@ def test_many_noisy_coordinates(optimizer):
     x0 = {"a": jnp.zeros(60), "b": jnp.zeros((8, 5))}
     result = liso.minimize(fun, x0, key=KEY, budget=16_001, method=method, stochastic=True)
     assert bowl(result.x["a"]) + bowl(result.x["b"], -1) < 0.5  # from 100, under unit noise
-
-
-def test_many_noisy_coordinates_go_back_after_a_setback():
-    method = liso.CovarianceLiso(sigma=0.1, batch_size=16)
-
-    def search(state, centre, offset, key, steps):
-        def step(state, key):
-            batch, state = method.ask(key, state)
-            values = ((batch.x - centre) ** 2).sum(1) + offset
-            state, _ = method.tell(state, batch, values)
-            return state, method.estimate(state)
-
-        return jax.lax.scan(step, state, jax.random.split(key, steps))
-
-    state = method.init(jnp.zeros(40), budget=16_000, stochastic=True)
-    state, before = search(state, 1.0, 0.0, KEY, 60)
-    # From here the batches lead away from the best place, and their values grow ever worse.
-    estimates = []
-    for round_ in range(1, 4):
-        state, after = search(state, 3.0, 1000.0 * round_, jax.random.key(round_), 1)
-        estimates.append(after[0])
-    assert any((estimate == before).all(1).any() for estimate in estimates)

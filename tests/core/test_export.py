@@ -109,6 +109,21 @@ def test_a_wide_run_never_waits_for_the_host(name):
     assert hazards(training) == Hazards()
 
 
+@pytest.mark.parametrize(
+    ("dim", "size", "stochastic"),
+    [(40, 512, False), (6, 4096, False), (10, 256, True), (300, 256, False)],
+)
+def test_the_default_method_calls_at_most_one_solver_at_a_wide_batch(dim, size, stochastic):
+    method = liso.CovarianceLiso(batch_size=size)
+    found = hazards(exported(method, dim, stochastic, "cuda", budget=20_000, bounds=(-5, 5)))
+    assert found == Hazards(solver_calls=int(dim < 128))
+
+
+def test_wide_policy_search_never_waits_for_the_host():
+    options = {"budget": 3000, "method": liso.CovarianceLiso(batch_size=256)}
+    assert hazards(module(lambda key: rl.train(Lottery(), key=key, **options), KEY)) == Hazards()
+
+
 def test_a_target_is_put_to_the_host_once_in_many_wide_batches():
     def trips(size):
         method = liso.RandomSearch(batch_size=size)

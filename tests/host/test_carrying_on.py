@@ -169,6 +169,20 @@ def test_a_known_point_costs_nothing_and_can_be_the_answer(solve, method, budget
     assert np.abs(calls).max() <= 5
 
 
+def test_sixty_known_points_all_but_solve_a_quadratic():
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
+
+    def fun(x):
+        return np.sum(((x - 1) @ turn * np.logspace(0, 1.5, 6)) ** 2, axis=-1)
+
+    def gap(seed):
+        points = np.random.default_rng(seed).normal(0, 2, (60, 6))
+        options = {"key": jax.random.key(seed), "budget": 28, "known": (points, fun(points))}
+        return host.minimize(fun, np.zeros(6), **options).fun  # 28 points only just fix a fit
+
+    assert np.median([gap(seed) for seed in range(9)]) < 1e-6 * fun(np.zeros(6))
+
+
 def test_known_points_that_reach_the_target_end_the_run(solve, bowl):
     result = solve(bowl(), known=([[1, -1]], [0]), target=0)
     assert (result.num_evals, result.status) == (1, liso.Status.TARGET_REACHED)

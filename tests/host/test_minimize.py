@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import rosen
 
 import liso_jax as liso
 from liso_jax import host
@@ -217,6 +218,18 @@ def test_scipy_s_pairs_are_pointed_out(solve):
         solve(sphere, (0.0, 1.0), bounds=[(0, 1), (0, 10)], budget=2)
     with pytest.raises(ValueError, match=r"SciPy's.*write bounds=\(\[0, 0\], \[1, 10\]\)"):
         solve(pytest.fail, (0.5, 0.5), bounds=[(0, 1), (0, 10)])
+
+
+def test_bounds_that_stand_for_none(solve):
+    result = solve(rosen, (-1.2, 1.0), bounds=(-1e10, 1e10), budget=3000)
+    np.testing.assert_allclose(result.x, 1, atol=1e-7)
+
+
+def test_a_tolerance_does_not_stop_it_on_flat_ground(solve):
+    method = liso.CovarianceLiso(sigma=0.05, xtol=1e-6, ftol=1e-12)
+    result = solve(lambda x: min(sphere(x, 3), 4), method=method, budget=3000)
+    assert result.status == liso.Status.CONVERGED
+    np.testing.assert_allclose(result.x, 3, atol=1e-4)
 
 
 def test_optimum_on_a_bound(solve):

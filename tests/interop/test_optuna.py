@@ -291,7 +291,7 @@ def test_a_study_of_another_release_goes_on_from_its_best_trial(caplog):
     assert study.best_value < CONVERGED
 
 
-@pytest.mark.parametrize("is_grid", [True])
+@pytest.mark.parametrize("is_grid", [False, True])
 def test_other_draws_repeat_no_trial(other_draws, caplog, is_grid):
     def objective(trial):
         if is_grid:

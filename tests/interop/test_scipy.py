@@ -113,6 +113,25 @@ def test_a_constant_ends_early():
     result = minimize(lambda x: 1.0)
     assert result.success
     assert result.nfev < 1000
+    assert "one value at every point" in result.message
+
+
+@pytest.mark.parametrize("tol", [None, 1e-3])
+@pytest.mark.parametrize("seed", range(3))
+def test_flat_ground_around_the_start_is_left(tol, seed):
+    options = {"sigma": 0.5, "seed": seed}
+    bounds = [(-20, 20)] * 2
+    result = minimize(
+        lambda x: min(np.sum((x - 10) ** 2), 49), bounds=bounds, tol=tol, options=options
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, 10, atol=1e-2)
+
+
+def test_bounds_that_stand_for_none():
+    result = minimize(bounds=[(-1e10, 1e10)] * 2)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-7)
 
 
 @pytest.mark.parametrize(

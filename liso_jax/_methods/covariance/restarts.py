@@ -1,33 +1,35 @@
 """What kind of run comes next, and where it starts."""
 
+import dataclasses
 import enum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from liso_jax._methods.covariance.gaussian import Gaussian
+from liso_jax._methods.covariance.distribution import Gaussian
+from liso_jax._methods.covariance.stopping import Progress
 from liso_jax._problem.task import Task
 
-_FIRST_POOL, _MOST_POOLED = 4, 512
-
-# Small runs live on credit, which is counted in batches.
-_HEAD_START = 150.0  # evaluations a coordinate, less what the first run spends
-_SMALL_SHARE = 0.5  # earned by each batch of a large run
-_FRUITLESS_FACTOR = 3.0  # on the credit, when a large run gains nothing
-
-# Sizes are multiples of the starting sigma, drawn evenly over so many decades.
-_SMALL_DECADES = 1.5
-_SWEEP_REACH, _SWEEP_DECADES = 1.5, 1.0
-_POLISH_SIZE = 0.01
+_SLOWER = 0.5  # as IPOP-CMA-ES doubles its population (Auger and Hansen, 2005)
+_HEAD_START = 150.0  # evaluations a coordinate for small runs, less what the first run spends
+_SMALL_SHARE = 0.7  # batches for small runs, for each of a large run
+_SMALL_DECADES = 1.5  # below the starting sigma, over which sizes are drawn evenly
+_SWEEP_REACH = 1.5  # in starting sigmas, and down to a tenth of that
+_POLISH_SIZE = 0.01  # of the starting sigma
 _HOME_PULL = 0.3
+# How long a run may go without progress: so many generations, and evaluations a coordinate.
+_PATIENCE, _PATIENCE_PER_DIM = 15.0, 45.0
+_SWEEP_TRIAL = 12.0  # evaluations a coordinate
+_POLISH_PER_DIM, _POLISH_BATCHES = 100, 20  # what the end of the budget keeps for a polish
 
 
 class Kind(enum.IntEnum):
     """Large and small runs alternate as in BIPOP-CMA-ES (Hansen, 2009)."""
 
     FIRST = 0
-    LARGE = 1  # pools ever more batches, to see through ripples to the funnel beneath
+    LARGE = 1  # learns ever more slowly, to see through ripples to the funnel beneath
     SMALL = 2  # starts narrow somewhere new, to try separate basins quickly
     SWEEP = 3  # redraws one coordinate of the best point at a time
     POLISH = 4  # converges from a best point that a sweep found, or that a run left behind
@@ -36,67 +38,99 @@ class Kind(enum.IntEnum):
 class Plan(NamedTuple):
     """What kind of run this is, and what came before it."""
 
-    number: jax.Array
-    kind: jax.Array
-    pooled: jax.Array  # batches per generation
-    next_pool: jax.Array
-    credit: jax.Array
-    sweep_helped: jax.Array
-    home: jax.Array  # a fading mean of where runs ended; small runs start around it
+    number: Int[Array, ""]
+    kind: Int[Array, ""]
+    large_rate: Scalar  # the learning rate of the next large run
+    age: Int[Array, ""]  # in batches
+    credit: Scalar  # the batches that small runs may spend
+    sweep_helped: Bool[Array, ""]
+    home: Float[Array, " d"]  # a fading mean of where runs ended; small runs start around it
 
-    def is_a(self, kind: Kind) -> jax.Array:
+    def is_a(self, kind: Kind) -> Bool[Array, ""]:
         return self.kind == kind.value
 
-
-def first_plan(task: Task, start: jax.Array, batch_size: int) -> Plan:
-    one, zero = jnp.ones((), task.dtype), jnp.zeros((), jnp.int32)
-    credit = one * _HEAD_START * task.dim / batch_size
-    kind = zero + Kind.FIRST.value
-    return Plan(zero, kind, one, one * _FIRST_POOL, credit, jnp.array(False), start)
-
-
-def spend(plan: Plan) -> Plan:
-    """Counts one batch."""
-    spends = plan.is_a(Kind.SMALL) | plan.is_a(Kind.FIRST)
-    earned = jnp.where(plan.is_a(Kind.LARGE), _SMALL_SHARE, jnp.where(spends, -1, 0))
-    return plan._replace(credit=plan.credit + earned.astype(plan.credit.dtype))
+    def after_batch(self) -> "Plan":
+        spends = self.is_a(Kind.SMALL) | self.is_a(Kind.FIRST)
+        earned = jnp.where(self.is_a(Kind.LARGE), _SMALL_SHARE, jnp.where(spends, -1, 0))
+        return self._replace(
+            age=self.age + 1, credit=self.credit + earned.astype(self.credit.dtype)
+        )
 
 
-def next_plan(plan: Plan, gained: jax.Array, strayed: jax.Array, end: jax.Array) -> Plan:
-    """The plan after a run that ended at `end`, and may have `gained` on the earlier ones."""
-    was_first, was_sweep, was_polish = map(plan.is_a, (Kind.FIRST, Kind.SWEEP, Kind.POLISH))
-    credit = plan.credit * jnp.where(plan.is_a(Kind.LARGE) & ~gained, _FRUITLESS_FACTOR, 1)
-    credit = jnp.where(was_first, jnp.maximum(credit, 0), credit)
-    # Sweeps pay only where the coordinates act separately, so they go on only if they have helped.
-    sweeps = jnp.where(was_polish, plan.number < 3, was_first | gained & plan.sweep_helped)
-    kind = jnp.where(credit > 0, Kind.SMALL.value, Kind.LARGE.value)
-    kind = jnp.where(sweeps & ~was_sweep, Kind.SWEEP.value, kind)
-    kind = jnp.where(was_sweep & gained | strayed, Kind.POLISH.value, kind).astype(jnp.int32)
-    is_large = kind == Kind.LARGE.value
-    moves_home = ~was_sweep & jnp.isfinite(end).all()
-    return Plan(
-        number=plan.number + 1,
-        kind=kind,
-        pooled=jnp.where(is_large, plan.next_pool, 1),
-        next_pool=jnp.minimum(plan.next_pool * (1 + is_large), _MOST_POOLED),
-        credit=credit,
-        sweep_helped=jnp.where(was_sweep, gained, plan.sweep_helped),
-        home=jnp.where(moves_home, plan.home + _HOME_PULL * (end - plan.home), plan.home),
-    )
+@dataclasses.dataclass(frozen=True)
+class Restarts:
+    """The schedule of runs, at `size` points a batch."""
+
+    size: int
+    sweeps: bool  # a sweep gains one coordinate a batch, which would waste a wide one
+
+    def first(self, start: Float[Array, " d"]) -> Plan:
+        one, zero = jnp.ones((), start.dtype), jnp.zeros((), jnp.int32)
+        credit = one * _HEAD_START * len(start) / self.size
+        return Plan(zero, zero, one * _SLOWER**2, zero, credit, jnp.array(False), start)
+
+    def is_over(self, plan: Plan, progress: Progress, has_settled: Array) -> Bool[Array, ""]:
+        unit = len(plan.home) / self.size  # batches, for one evaluation a coordinate
+        is_stuck = progress.stalled > _PATIENCE + _PATIENCE_PER_DIM * unit
+        is_futile = ~progress.has_gained & (progress.stalled > _SWEEP_TRIAL * unit)
+        is_futile |= plan.age > _HEAD_START * unit  # one that only creeps
+        return is_stuck | jnp.where(plan.is_a(Kind.SWEEP), is_futile, has_settled)
+
+    def must_polish(self, task: Task, plan: Plan, progress: Progress, left: Array) -> Array:
+        """Whether a slow run holds the best point, with only `left` evaluations to go."""
+        kept = min(max(_POLISH_PER_DIM * task.dim, _POLISH_BATCHES * self.size), task.budget // 4)
+        is_slow = plan.is_a(Kind.LARGE) | plan.is_a(Kind.SWEEP)
+        return is_slow & progress.has_gained & (left >= 0) & (left < kept)
+
+    def next(self, plan: Plan, gained: Array, strayed: Array, end: Float[Array, " d"]) -> Plan:
+        """The plan after a run that ended at `end`, and may have `gained` on the earlier ones."""
+        was_first, was_sweep = plan.is_a(Kind.FIRST), plan.is_a(Kind.SWEEP)
+        credit = jnp.where(was_first, jnp.maximum(plan.credit, 0), plan.credit)
+        # Sweeps pay only where the coordinates act separately, so they go on only if they help.
+        sweeps = (was_first | gained & plan.sweep_helped & ~plan.is_a(Kind.POLISH)) & self.sweeps
+        sweeps |= plan.is_a(Kind.POLISH) & (plan.number < 3) & self.sweeps
+        kind = jnp.where(credit > 0, Kind.SMALL.value, Kind.LARGE.value)
+        kind = jnp.where(sweeps & ~was_sweep, Kind.SWEEP.value, kind)
+        kind = jnp.where(was_sweep & gained | strayed, Kind.POLISH.value, kind).astype(jnp.int32)
+        moves_home = ~was_sweep & jnp.isfinite(end).all()
+        return Plan(
+            number=plan.number + 1,
+            kind=kind,
+            large_rate=jnp.where(
+                plan.is_a(Kind.LARGE), jnp.maximum(plan.large_rate * _SLOWER, 1e-3), plan.large_rate
+            ),
+            age=0 * plan.age,
+            credit=credit,
+            sweep_helped=jnp.where(was_sweep, gained, plan.sweep_helped),
+            home=jnp.where(moves_home, plan.home + _HOME_PULL * (end - plan.home), plan.home),
+        )
+
+    def opening(
+        self,
+        task: Task,
+        plan: Plan,
+        first: Gaussian,
+        best: Float[Array, " d"],
+        normals: Float[Array, "d n"],
+    ) -> tuple[Gaussian, Scalar]:
+        """Where the planned run starts, and its learning rate. `normals` are the last batch's."""
+        is_small = plan.is_a(Kind.SMALL)
+        # The start's own sizes may mislead, so large runs and every other small one ignore them.
+        is_near = plan.is_a(Kind.POLISH) | is_small & (plan.number % 2 == 0)
+        first = first.scaled(jnp.where(is_near, jnp.log(task.narrowing), 0))
+        share = (1 + jax.lax.erf(normals[0, 0] * 0.5**0.5)) / 2
+        size = jnp.where(is_small, 10 ** (-_SMALL_DECADES * share), 1)
+        size = jnp.where(plan.is_a(Kind.POLISH), _POLISH_SIZE, size)
+        mean = jnp.where(is_small, plan.home + first.offsets(normals[:, -1]), best)
+        rate = jnp.where(plan.is_a(Kind.LARGE), plan.large_rate, 1)
+        return first.scaled(jnp.log(size))._replace(mean=mean), rate
 
 
-def opening(plan: Plan, task: Task, best: jax.Array, normals: jax.Array) -> Gaussian:
-    """Where the planned run starts. `normals` are the last batch's, reused as random numbers."""
-    first, is_small = Gaussian.first(task, plan.home), plan.is_a(Kind.SMALL)
-    share = (1 + jax.lax.erf(normals[0, 0] * 0.5**0.5)) / 2
-    size = jnp.where(is_small, 10 ** (-_SMALL_DECADES * share), 1)
-    size = jnp.where(plan.is_a(Kind.POLISH), _POLISH_SIZE, size)
-    return Gaussian(jnp.where(is_small, first.place(normals[:, -1]), best), first.factor * size)
-
-
-def sweep_points(task: Task, best: jax.Array, shares: jax.Array) -> jax.Array:
+def sweep_points(
+    task: Task, best: Float[Array, " d"], shares: Float[Array, "3 n"]
+) -> Float[Array, "d n"]:
     """Copies of `best` with one coordinate moved in each, from three rows of uniform `shares`."""
     moved = jnp.arange(task.dim)[:, None] == (shares[0] * task.dim).astype(jnp.int32)
-    length = _SWEEP_REACH * 10 ** (-_SWEEP_DECADES * shares[1])
+    length = _SWEEP_REACH * 10 ** -shares[1]
     step = jnp.where(shares[2] < 0.5, -length, length)
     return best[:, None] + jnp.where(moved, task.widths[:, None] * step, 0)

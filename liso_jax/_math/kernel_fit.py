@@ -1,0 +1,63 @@
+"""A quadratic through a few scattered points, by kernel ridge regression."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Scalar
+
+from liso_jax._math import weights
+from liso_jax._math.linalg import computed_once, matmul
+from liso_jax._math.quadratic import Fit
+from liso_jax._math.warps import warp
+
+# Prior variances, where that of the quadratic terms is 1.
+_LOOSE_PRIOR = 8.0  # of the level, the slope and a round bowl
+_RIDGE = 0.07  # per unit of the share that earlier fits left unexplained
+_FAR_NOISE = 0.25  # how much noisier a point is for each typical gap, or half a squared radius
+
+
+def fit(z: Float[Array, "d n"], gaps: Float[Array, " n"], newest: int, unexplained: Scalar) -> Fit:
+    """Fits whitened points, oldest first. A typical gap is 1, and an unknown one is infinite.
+
+    The prior is a round bowl, so the fit is useful long before there are as many points as
+    coefficients. Points that are far away, or high up, count for less. The last `newest` points
+    test the fit: the Cholesky factor gives their errors as predicted from the others, for free.
+    """
+    dim = len(z)
+    z = z / dim**0.5
+    radii = (z * z).sum(0)
+    known = (radii < 1e6) & (gaps < 1e9)  # so that float32 holds their squares
+    z, radii, gaps = (jnp.where(known, array, 0) for array in (z, radii, gaps))
+    precision = jnp.where(known, 1 / (1 + _FAR_NOISE * (gaps + 2 * radii)), 0)
+
+    inner = matmul(computed_once(z.T), z)  # a CPU multiplies by a transpose slowly
+    kernel = _LOOSE_PRIOR * (1 + inner + radii[:, None] * radii)
+    kernel = precision[:, None] * (kernel + inner * inner) * precision
+    ridge = _RIDGE * unexplained + 32 * jnp.finfo(z.dtype).eps * kernel
+    kernel += jnp.where(jnp.eye(len(gaps), dtype=bool), ridge, 0)
+    factor = jax.lax.linalg.cholesky(kernel.T, symmetrize_input=False)
+
+    # The likeliest warp. One other than the identity pays Akaike's price for a parameter.
+    warped, log_slopes = warp(gaps, dim)
+    surprises = solve_triangular(factor, precision[:, None] * warped, lower=True)
+    cost = known.sum(dtype=z.dtype) / 2 * jnp.log((surprises**2).sum(0)) - log_slopes.sum(0)
+    choice = jnp.argmin(cost + (jnp.arange(len(cost)) > 0))
+    warped, surprises = warped[-newest:, choice], surprises[:, choice]
+    dual = precision * solve_triangular(factor, surprises, lower=True, trans=1)
+
+    tested = precision[-newest:]
+    misses = weights.ratio(matmul(factor[-newest:, -newest:], surprises[-newest:]), tested)
+    missed, variance = _variances(jnp.stack([misses, warped]), tested**2)
+    bowl = _LOOSE_PRIOR * (dual * radii).sum() * jnp.eye(dim, dtype=z.dtype)
+    return Fit(
+        slope=_LOOSE_PRIOR / dim**0.5 * matmul(z, dual),
+        hessian=2 / dim * (matmul(z * dual, z.T) + bowl),
+        variance=variance,
+        unexplained=jnp.where(known[-newest:].sum() > 2, missed / variance, jnp.nan),
+        doubt=jnp.zeros_like(variance),  # the prior has damped what the points do not show
+    )
+
+
+def _variances(rows: Float[Array, "k n"], shares: Float[Array, " n"]) -> Float[Array, " k"]:
+    shares /= shares.sum()
+    return (shares * (rows - (shares * rows).sum(1, keepdims=True)) ** 2).sum(1)

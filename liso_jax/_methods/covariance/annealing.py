@@ -1,0 +1,56 @@
+"""Pacing for few noisy coordinates: the width is held, and the learning rate dies down."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from liso_jax._methods.covariance import pairs
+from liso_jax._methods.covariance.adaptation import Paths
+from liso_jax._methods.covariance.batches import Clock, Slots, Told
+from liso_jax._methods.covariance.pacing import Step
+from liso_jax._methods.covariance.weighing import Weights
+from liso_jax._problem.task import Task
+
+_RATE = 0.2  # at which the logarithms of both follow their signals
+_WIDEST = 1.2  # times the starting width
+_BIAS = 0.4  # in standard deviations of the path's length, so that a random walk cools
+_TRAVEL = 2.25  # likewise: beyond it the search is on its way somewhere
+
+
+class Gauge(NamedTuple):
+    reading: pairs.Reading
+    reach: Scalar  # how many times its starting width a coordinate may have
+
+
+@dataclasses.dataclass(frozen=True)
+class Annealing:
+    slots: Slots
+    forgetting = 0.5
+
+    def start(self, task: Task) -> Gauge:
+        zero = jnp.zeros((), task.dtype)
+        return Gauge(pairs.Reading(zero.astype(task.value_dtype), zero, zero), zero + _WIDEST)
+
+    def step(
+        self, task: Task, gauge: Gauge, told: Told, chosen: Weights, plain: Step, rate: Scalar
+    ) -> tuple[Gauge, Step]:
+        reading, step = pairs.read(self.slots, told, gauge.reading, rate)
+        return gauge._replace(reading=reading), step
+
+    def stride(self, task: Task, clock: Clock) -> Scalar:
+        return jnp.ones((), task.dtype)
+
+    def resize(
+        self, gauge: Gauge, widths: Float[Array, " d"], paths: Paths, rate: Scalar, share: Scalar
+    ) -> tuple[Gauge, Float[Array, " d"], Scalar]:
+        unit = len(widths) ** -0.5
+        travel = _RATE * jnp.where(rate >= 1, jnp.maximum(paths.excess - _TRAVEL * unit, 0), 0)
+        log_growth = share * (_RATE * rate * gauge.reading.shortfall + travel)
+        reach = jnp.minimum(gauge.reach * jnp.exp(travel), 1e6)
+        rate = jnp.minimum(rate * jnp.exp(_RATE * rate * share * (paths.excess - _BIAS * unit)), 1)
+        return gauge._replace(reach=reach), jnp.minimum(log_growth, jnp.log(reach / widths)), rate
+
+    def contrast(self, gauge: Gauge) -> Scalar:
+        return gauge.reading.contrast

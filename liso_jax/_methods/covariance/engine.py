@@ -1,0 +1,231 @@
+"""The search as a whole: runs side by side and one after another, and the best of them all."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Scalar
+
+from liso_jax._math import sampling, weights
+from liso_jax._methods.covariance import distribution
+from liso_jax._methods.covariance.batches import Clock, Pending, Told
+from liso_jax._methods.covariance.distribution import Gaussian
+from liso_jax._methods.covariance.restarts import Kind, Plan, Restarts, sweep_points
+from liso_jax._methods.covariance.run import Learner, Run, resolution
+from liso_jax._methods.covariance.stopping import Progress
+from liso_jax._methods.covariance.weighing import Weights
+from liso_jax._methods.state import Report
+from liso_jax._problem.task import Task
+from liso_jax._pytrees.structs import select
+
+
+class Best(NamedTuple):
+    """The best point of all runs, and how closely its run has pinned it down."""
+
+    point: Float[Array, " d"]
+    value: Scalar
+    widths: Float[Array, " d"]
+
+
+class Lane(NamedTuple):
+    """A share of each batch, in which one run follows another."""
+
+    run: Run
+    progress: Progress
+    plan: Plan
+
+
+class Search(NamedTuple):
+    lanes: Lane  # with a leading axis if there are several
+    first: Gaussian
+    best: Best
+    pending: Pending
+    report: Report
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine:
+    """The parts of the search, and the tolerances that end it."""
+
+    size: int
+    lanes: int
+    is_full: bool  # the covariance
+    learner: Learner
+    restarts: Restarts
+    may_restart: bool
+    xtol: Any = None
+    ftol: Any = None
+
+    def start(self, task: Task, mean: Float[Array, " d"]) -> Search:
+        first, worst = (
+            distribution.first(task, mean, self.is_full),
+            jnp.full((), jnp.inf, task.value_dtype),
+        )
+
+        def lane(number: Array) -> Lane:
+            # Further lanes start a quarter as wide, four times as wide, a sixteenth, ...
+            log_size = math.log(4) * ((number + 1) // 2) * (1 - 2 * (number % 2))
+            gaussian = first.scaled(jnp.log(task.narrowing) + log_size.astype(task.dtype))
+            run = self.learner.start(task, gaussian, jnp.ones((), task.dtype))
+            return Lane(run, Progress.start(worst), self.restarts.first(mean))
+
+        nothing = foreign(jnp.zeros((task.dim, self.size), task.dtype), jnp.full(self.size, worst))
+        return Search(
+            lanes=self._each_lane(lane, self._numbers),
+            first=first,
+            best=Best(mean, worst, jnp.zeros_like(mean)),
+            pending=Pending(nothing, jnp.zeros((), jnp.int32)),
+            report=Report(jnp.zeros_like(worst), jnp.zeros_like(worst), converged=jnp.array(False)),
+        )
+
+    def draw(self, task: Task, search: Search, key: jax.Array) -> tuple[Told, Float[Array, " n"]]:
+        """A batch without its values, and each point's log-density."""
+        slots = self.learner.slots
+
+        def draw(lane: Lane, key: jax.Array) -> tuple[Array, ...]:
+            normals = slots.normals(key, task.dim, task.dtype)
+            is_new = (lane.plan.number == 0) & jnp.isinf(lane.progress.best)
+            points, log_q, is_sample = self.learner.draw(lane.run, normals, is_new)
+            if self.restarts.sweeps:
+                shares = sampling.uniform(key, (3, slots.size), task.dtype, stream=1)
+                is_sweep = lane.plan.is_a(Kind.SWEEP)
+                points = jnp.where(is_sweep, sweep_points(task, search.best.point, shares), points)
+                log_q, is_sample = jnp.where(is_sweep, jnp.inf, log_q), is_sample & ~is_sweep
+            return points, normals, jnp.full(slots.size, lane.plan.number), is_sample, log_q
+
+        keys = key if self.lanes == 1 else jax.random.split(key, self.lanes)
+        points, normals, runs, is_sample, log_q = map(
+            self._joined, self._each_lane(draw, search.lanes, keys)
+        )
+        blank: Any = None
+        slot_numbers = jnp.arange(self.size, dtype=jnp.int32)
+        return Told(points, blank, blank, normals, slot_numbers, runs, is_sample), log_q
+
+    def update(self, task: Task, search: Search, told: Told, clock: Clock) -> Search:
+        """Learns from any number of points: whole batches now, and a part once it is whole."""
+        step = functools.partial(self._step, task, clock)
+        if not self.learner.averages:
+            winner = jnp.argmin(told.values)
+            found = search.best._replace(point=told.points[:, winner], value=told.values[winner])
+            search = search._replace(
+                best=select(found.value < search.best.value, found, search.best)
+            )
+        whole, rest = divmod(len(told.values), self.size)
+        if (whole, rest) == (1, 0):
+            return step(search, told)
+        if whole:
+            batches = jax.tree.map(lambda leaf: _split(leaf, whole, self.size), told)
+            search, _ = jax.lax.scan(lambda s, b: (step(s, b), None), search, batches)
+        if rest:
+            pending, batch, is_whole = search.pending.add(
+                jax.tree.map(lambda a: a[..., -rest:], told)
+            )
+            search = select(is_whole, step(search, batch), search)._replace(pending=pending)
+        return search
+
+    def answer(self, search: Search) -> Float[Array, " d"]:
+        run = search.lanes.run
+        if run.average is None:
+            return search.best.point
+        is_ahead = ~(search.best.value < search.lanes.progress.level)
+        return jnp.where(is_ahead, run.centre, search.best.point)
+
+    def _step(self, task: Task, clock: Clock, search: Search, told: Told) -> Search:
+        def step(lane: Lane, told: Told, number: Array) -> tuple[Lane, Best, Report]:
+            own = told.slots - number * self.learner.slots.size
+            return self._step_lane(task, clock, search, lane, told._replace(slots=own))
+
+        if self.lanes > 1:
+            told = jax.tree.map(
+                lambda leaf: _split(leaf, self.lanes, self.learner.slots.size), told
+            )
+        lanes, best, report = self._each_lane(step, search.lanes, told, self._numbers)
+        if self.lanes > 1:
+            leader = jnp.argmin(jnp.minimum(search.lanes.progress.best, told.values.min(1)))
+            best, report = jax.tree.map(lambda leaf: leaf[leader], (best, report))
+        converged = search.report.converged | report.converged
+        report = search.report._replace(alpha=report.alpha, ess=report.ess, converged=converged)
+        return search._replace(lanes=lanes, best=best, report=report)
+
+    def _step_lane(
+        self, task: Task, clock: Clock, search: Search, lane: Lane, told: Told
+    ) -> tuple[Lane, Best, Report]:
+        best, noisy = search.best, self.learner.averages
+        # What another run drew can hold the best point, but must not steer this one.
+        is_own = (
+            (told.runs == lane.plan.number) & (told.slots >= 0) & (told.slots < len(told.slots))
+        )
+        current = told.evaluated & (is_own | (told.runs < 0))
+        told = told._replace(evaluated=current, values=jnp.where(current, told.values, jnp.inf))
+        run, chosen = self.learner.learn(task, lane.run, told, lane.progress.best, clock)
+        least = chosen.median if noisy else told.values.min()
+        progress = lane.progress.after(chosen, least, best.value, run.learning_rate)
+        if noisy:
+            progress = progress._replace(best=progress.level)
+        lane = select(current.any(), Lane(run, progress, lane.plan.after_batch()), lane)
+        run, progress, plan = lane
+
+        widths, is_sweep = run.gaussian.widths, plan.is_a(Kind.SWEEP)
+        strayed = progress.has_strayed(chosen) & (not noisy)
+        holds_best = (progress.best <= best.value) & jnp.isfinite(progress.best) & ~is_sweep
+        best = best._replace(widths=jnp.where(holds_best, widths, best.widths))
+        has_settled = progress.is_flat | (widths < resolution(task, run.gaussian.mean)).all()
+        converged = self._meets_tolerance(has_settled, widths, chosen, progress)
+        ess = weights.effective_size(chosen.pull).astype(best.value.dtype)
+        report = Report(chosen.alpha, ess, converged=converged & holds_best & ~strayed)
+        if not self.may_restart:
+            return lane, best, report
+
+        is_sound = jnp.isfinite(run.gaussian.mean + widths + run.gaussian.log_size).all()
+        is_over = self.restarts.is_over(plan, progress, has_settled) | ~is_sound & ~is_sweep
+        must_polish = self.restarts.must_polish(task, plan, progress, clock.left) & holds_best
+        is_over, strayed = is_over | must_polish, strayed | must_polish & (not noisy)
+        if run.average is not None:
+            is_over = has_settled | ~is_sound
+            ended = Best(run.centre, progress.level, widths)
+            best = select(is_over & holds_best & is_sound, ended, best)
+        plan = self.restarts.next(plan, progress.has_gained, strayed, run.gaussian.mean)
+        gaussian, rate = self.restarts.opening(task, plan, search.first, best.point, told.normals)
+        fresh = Lane(self.learner.start(task, gaussian, rate), Progress.start(best.value), plan)
+        return select(is_over, fresh, lane), best, report
+
+    def _meets_tolerance(
+        self, has_settled: Array, widths: Array, chosen: Weights, progress: Progress
+    ) -> Bool[Array, ""]:
+        if self.xtol is None and self.ftol is None:
+            return jnp.array(False)
+        met = has_settled
+        if self.xtol is not None:
+            met |= widths.max() <= self.xtol
+        if self.ftol is not None:
+            met |= chosen.median - progress.best <= self.ftol
+        return met & progress.has_contrast
+
+    @property
+    def _numbers(self) -> Array:
+        return jnp.arange(self.lanes, dtype=jnp.int32).squeeze()
+
+    def _each_lane(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return (function if self.lanes == 1 else jax.vmap(function))(*arguments)
+
+    def _joined(self, leaf: Array) -> Array:
+        """The lanes' arrays as one batch. Slots that no lane owns repeat the first ones."""
+        if self.lanes == 1:
+            return leaf
+        leaf = jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)
+        return jnp.concatenate([leaf, leaf[..., : self.size - leaf.shape[-1]]], -1)
+
+
+def foreign(points: Float[Array, "d n"], values: Float[Array, " n"]) -> Told:
+    """Points that the method did not draw. They count as probes."""
+    nobody, never = jnp.full(len(values), -1, jnp.int32), jnp.zeros(len(values), bool)
+    return Told(points, values, never, jnp.zeros_like(points), nobody, nobody, never)
+
+
+def _split(leaf: Array, count: int, size: int) -> Array:
+    """The first `count` stretches of `size` along the last axis, stacked in front."""
+    return jnp.moveaxis(leaf[..., : count * size].reshape(*leaf.shape[:-1], count, size), -2, 0)

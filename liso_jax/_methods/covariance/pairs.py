@@ -1,0 +1,77 @@
+"""Measuring slope and curvature through noise, from mirrored pairs.
+
+Half a pair's difference is slope plus noise, and its mean is curvature plus noise. The width is
+held where curvature is a fixed share of the differences, so it shrinks while the slope dominates
+them and stops where noise does.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
+
+from liso_jax._math import weights
+from liso_jax._math.linalg import matmul
+from liso_jax._methods.covariance.batches import WIDE_PAIRS, WIDE_VARIANCE, Slots, Told
+from liso_jax._methods.covariance.pacing import Step
+
+# These three are in typical half-differences, at d = 10.
+_SOFTNESS = 3.0  # 1 / alpha
+_HEIGHT = 4.5  # of the samples above their centre
+_STRIDE = 1.4  # the slope that moves the mean by one width
+_DIMENSION_POWER = 0.3
+_GAUGE_RATE = 0.65
+_SWELL = 4.5  # how strongly noise that grows with the width narrows it
+
+
+class Reading(NamedTuple):
+    contrast: Scalar  # the typical half-difference; 0 until one is seen
+    swelling: Scalar  # above 0 if the wide pairs' differences grow faster than their width
+    shortfall: Scalar  # above 0 if the width is too small
+
+
+def read(slots: Slots, told: Told, gauge: Reading, learning_rate: Scalar) -> tuple[Reading, Step]:
+    counted = told.evaluated & told.is_sample
+    dim, dtype, end = len(told.normals), told.normals.dtype, slots.size // 2 * 2
+    best = weights.least(jnp.where(counted, told.values, jnp.inf))
+    gaps = jnp.where(counted, weights.usable(told.values, best) - best, jnp.inf)
+    finite = jnp.isfinite(gaps)
+    # A failed point counts as a little worse than the worst.
+    gaps = jnp.where(finite, gaps, jnp.where(finite, gaps, 0).max() + 2 * gauge.contrast)
+    odd, even = (gaps[0:end:2] - gaps[1:end:2]) / 2, (gaps[0:end:2] + gaps[1:end:2]) / 2
+    paired, is_wide = slots.is_paired(told.slots, counted), slots.is_wide[0:end:2]
+    narrow, wide = paired & ~is_wide, paired & is_wide
+    odd /= slots.radii[0:end:2].astype(odd.dtype)
+
+    measured = slots.is_paired(told.slots, finite) & (odd != 0)
+    contrast = jnp.where(gauge.contrast > 0, gauge.contrast, _mean(jnp.abs(odd), measured))
+    logs = jnp.log(jnp.abs(odd) / contrast).clip(-2, 1).astype(dtype)  # so outliers count little
+    surprise, fade = _mean(logs, measured & narrow), _GAUGE_RATE * learning_rate**0.5
+    contrast *= jnp.exp(fade * surprise).astype(contrast.dtype)
+    swelling = _mean(logs - surprise - gauge.swelling, measured & wide)
+    swelling = gauge.swelling + fade / WIDE_PAIRS * swelling
+    odd, even = (jnp.where(contrast > 0, part / contrast, 0).astype(dtype) for part in (odd, even))
+
+    # Weights exp(-alpha f) put a pair's average at -tanh(alpha (f+ - f-) / 2) of its offset.
+    slopes = _SOFTNESS * jnp.tanh(odd / _SOFTNESS)
+    # Smoothing over a width w shifts a skewed minimum by a multiple of w^2: extrapolate to w = 0.
+    lever = (1 - learning_rate) * wide.any() / (WIDE_VARIANCE - 1)
+    shares = (1 + lever) * _shares(narrow, dtype) - lever * _shares(wide, dtype)
+    pulls = -((dim / 10) ** _DIMENSION_POWER) / _STRIDE * shares * slopes
+
+    # Each wide pair is compared with the pairs around it, and no outlier counts for more than 1.
+    others = (np.flatnonzero(is_wide) + np.array([[-1], [1], [2], [3]])) % len(even)
+    heights = (even[is_wide] - even[others]) / (WIDE_VARIANCE - 1)
+    wanted = _HEIGHT * (dim / 10) ** _DIMENSION_POWER
+    shortfall = _mean(jnp.tanh(2 * (1 - heights / wanted)), wide[is_wide] & narrow[others])
+    reading = Reading(contrast, swelling, shortfall - (_SWELL * swelling).clip(0, 2))
+    return reading, Step(matmul(told.normals[:, 0:end:2], pulls), jnp.linalg.norm(pulls))
+
+
+def _shares(members: Bool[Array, " p"], dtype: jnp.dtype) -> Float[Array, " p"]:
+    return weights.ratio(members.astype(dtype), members.sum(dtype=dtype))
+
+
+def _mean(values: Float[Array, " p"], members: Bool[Array, " p"]) -> Scalar:
+    return (jnp.where(members, values, 0) * _shares(members, values.dtype)).sum()

@@ -1,0 +1,62 @@
+"""Which parts suit a problem and a batch size."""
+
+import math
+from typing import Any
+
+import optax
+
+from liso_jax._methods.covariance import weighing
+from liso_jax._methods.covariance.annealing import Annealing
+from liso_jax._methods.covariance.batches import Slots
+from liso_jax._methods.covariance.engine import Engine
+from liso_jax._methods.covariance.moves import Direct, Optax
+from liso_jax._methods.covariance.restarts import Restarts
+from liso_jax._methods.covariance.roaming import Roaming
+from liso_jax._methods.covariance.run import Learner
+from liso_jax._methods.covariance.surrogate import Pairs, Surrogate, Window
+from liso_jax._problem.task import Task
+
+_MOST_FULL = 128  # coordinates: beyond, a full covariance learns too slowly to be worth its cost
+_WIDE = 128  # from this size on, one batch is enough for a fit
+_LANE = 1024  # more points a run hardly shorten it, once they outnumber the Hessian's entries
+_MOST_PROBES = 16
+_FEW = 32  # noisy coordinates, up to which pairs can measure curvature
+
+
+def default_size(task: Task, averages: bool) -> int:
+    """CMA-ES's population, or less where the surrogate learns from every batch."""
+    if averages:
+        return 2 * max(6 if task.dim <= _FEW else 8, math.isqrt(task.dim) // 2)
+    if _surrogate(task.dim, 1, 1) is None:
+        return 4 + int(3 * math.log(task.dim))
+    return max(3 + int(2 * math.log(task.dim)), 5)
+
+
+def assemble(task: Task, size: int, optimizer: optax.GradientTransformation | None) -> Engine:
+    averages = task.stochastic or optimizer is not None
+    roams = optimizer is not None or (task.stochastic and task.dim > _FEW)
+    lanes = 1 if averages else max(size // max(_LANE, 2 * task.dim**2), 1)
+    share = size // lanes
+    is_wide = share >= _WIDE
+    probes = 0 if averages else min(2 * (share // 64), _MOST_PROBES) if is_wide else 1
+    slots = Slots(share, probes, averages or is_wide, has_wide_pairs=averages and not roams)
+    learner = Learner(
+        slots,
+        weighing.weigh,
+        surrogate=None if roams else _surrogate(task.dim, share, (share - probes) // 2),
+        move=Optax(optimizer) if optimizer else Direct(),
+        pacing=Roaming(travels=not optimizer) if roams else Annealing(slots) if averages else None,
+    )
+    is_full = task.dim <= (_FEW if roams else _MOST_FULL)
+    restarts = Restarts(share, sweeps=not slots.mirrored)
+    return Engine(size, lanes, is_full, learner, restarts, may_restart=not roams)
+
+
+def _surrogate(dim: int, size: int, pairs: int) -> Surrogate[Any] | None:
+    """None where there are too few points for even a slope."""
+    if dim > _MOST_FULL:
+        return None
+    if size >= _WIDE:
+        return Pairs(size) if pairs >= 1.25 * dim else None
+    window = Window.of(dim)
+    return window if window.size > 2 * dim + 1 else None

@@ -1,0 +1,98 @@
+"""Pacing for many noisy coordinates, such as a network's, where most directions are harmless.
+
+Long steps and wide draws cross plateaus. So the steps follow the budget, and the draws widen until
+a long tail of bad values shows that they have begun to break what works.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from liso_jax._math import weights
+from liso_jax._methods.covariance.adaptation import Paths
+from liso_jax._methods.covariance.batches import Clock, Told
+from liso_jax._methods.covariance.pacing import Step
+from liso_jax._methods.covariance.weighing import Weights
+from liso_jax._problem.task import Task
+
+_STRIDE = 3.3  # times the way to the Laplace average
+_WARM_UP = 1000.0  # evaluations
+_MEMORY = 10  # batches
+_MOST_IMPORTANCE = 1.5
+_RATE = 0.04  # at which the logarithms of the width and the learning rate follow their signals
+_WIDEST = 5.0  # times the starting width
+_MOST_SKEW = 0.1
+_TRAVEL = 0.7  # beyond this agreement the starting width was too small
+
+
+class Gauge(NamedTuple):
+    """Fading means, but for the first and the last."""
+
+    batches: Scalar
+    gap: Scalar  # of the values above their batch's best
+    skew: Scalar  # (mean - median) / deviation
+    heading: Float[Array, " d"]  # of the steps; of length 1 if they are independent
+    agreement: Scalar  # of a step with the heading, in standard deviations
+    reach: Scalar  # how many times its starting width a coordinate may have
+
+
+@dataclasses.dataclass(frozen=True)
+class Roaming:
+    travels: (
+        bool  # False where an optimizer sets the steps, so that wider draws would not hurry them
+    )
+    forgetting = 16.0
+
+    def start(self, task: Task) -> Gauge:
+        zero, zeros = jnp.zeros((), task.dtype), jnp.zeros(task.dim, task.dtype)
+        return Gauge(zero, zero.astype(task.value_dtype), zero, zeros, zero, zero + _WIDEST)
+
+    def step(
+        self, task: Task, gauge: Gauge, told: Told, chosen: Weights, plain: Step, rate: Scalar
+    ) -> tuple[Gauge, Step]:
+        gaps = weights.usable(told.values, chosen.best) - chosen.best
+        finite = jnp.isfinite(gaps)
+        gaps = jnp.where(finite, gaps, gaps.max(where=finite, initial=0))  # a failure is the worst
+        gap, fade = gaps.mean(where=told.evaluated), 1 / jnp.minimum(gauge.batches + 1, _MEMORY)
+        deviation = gap * weights.ratio(gaps, gap).std(where=told.evaluated)
+        median = jnp.nanmedian(jnp.where(told.evaluated, gaps, jnp.nan))
+        skew = weights.ratio(gap - median, deviation)
+        # Alpha is set anew in each batch, so many small gains would outvote a rare disaster.
+        gap = jnp.where(
+            gauge.gap > 0, jnp.minimum(gap, _MEMORY * _MOST_IMPORTANCE * gauge.gap), gap
+        )
+        usual = gauge.gap + fade.astype(gap.dtype) * (gap - gauge.gap)
+        importance = jnp.minimum(weights.ratio(gap, usual), _MOST_IMPORTANCE).astype(task.dtype)
+        importance = jnp.where(gap > 0, importance, 1)
+
+        unit = weights.ratio(plain.direction, jnp.linalg.norm(plain.direction))
+        agreement = ((unit * gauge.heading).sum() * task.dim**0.5).clip(-3, 3)
+        gauge = Gauge(
+            batches=gauge.batches + 1,
+            gap=usual,
+            skew=gauge.skew + fade * (skew.astype(task.dtype) - gauge.skew),
+            heading=0.8 * gauge.heading + 0.6 * unit,
+            agreement=gauge.agreement + (agreement - gauge.agreement) / _MEMORY,
+            reach=gauge.reach,
+        )
+        return gauge, Step(importance * plain.direction, importance * plain.noise)
+
+    def stride(self, task: Task, clock: Clock) -> Scalar:
+        """Short at first, so that an easy problem is solved before the search roams."""
+        rising, falling = 0.25 + clock.spent / _WARM_UP, clock.left / max(task.budget, 1)
+        return (_STRIDE * jnp.minimum(rising, 1) * falling.clip(0.05, 1)).astype(task.dtype)
+
+    def resize(
+        self, gauge: Gauge, widths: Float[Array, " d"], paths: Paths, rate: Scalar, share: Scalar
+    ) -> tuple[Gauge, Float[Array, " d"], Scalar]:
+        travel = self.travels * _RATE * _WIDEST * jnp.maximum(gauge.agreement - _TRAVEL, 0)
+        room = jnp.log(gauge.reach / widths)
+        widening = _RATE * (1 - gauge.skew / _MOST_SKEW).clip(-1, 1) * room.clip(0, 1)
+        reach = jnp.minimum(gauge.reach * jnp.exp(travel), 1e6)
+        rate = (rate * jnp.exp(_RATE * gauge.agreement)).clip(1e-4, 1)
+        return gauge._replace(reach=reach), jnp.minimum(widening, room) + travel, rate
+
+    def contrast(self, gauge: Gauge) -> Scalar:
+        return gauge.gap

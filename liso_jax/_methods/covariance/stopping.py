@@ -1,0 +1,74 @@
+"""How one run is going, and when it is over."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Scalar
+
+from liso_jax._methods.covariance.weighing import Weights
+
+_VALUE_RESOLUTION = 16  # in units of the last place
+# A run is hopeless once its spread of values is this share of how far it trails the best point.
+_HOPELESS = 0.02
+_FLAT_BATCHES = 4.0
+_LEVEL_FADE = 0.2
+
+
+class Progress(NamedTuple):
+    best: Scalar
+    rival: Scalar  # the best value when the run began
+    level: Scalar  # a fading mean of the batches' medians
+    best_level: Scalar
+    stalled: Scalar  # generations since the best value or the level last fell
+    flat: Scalar  # a fading count of batches that promise no gain
+    has_contrast: Bool[Array, ""]  # whether any batch has had two different values
+
+    @classmethod
+    def start(cls, rival: Scalar) -> "Progress":
+        worst, zero = jnp.full_like(rival, jnp.inf), jnp.zeros_like(rival)
+        return cls(worst, rival, worst, worst, zero, zero, jnp.array(False))
+
+    @property
+    def has_gained(self) -> Bool[Array, ""]:
+        return self.best < self.rival - resolution(self.best)
+
+    @property
+    def is_flat(self) -> Bool[Array, ""]:
+        return self.flat >= _FLAT_BATCHES
+
+    def has_strayed(self, chosen: Weights) -> Bool[Array, ""]:
+        """Whether the run drew the best point of all, and then went on to a worse basin."""
+        return self.has_gained & _trails(chosen, self.best)
+
+    def after(
+        self, chosen: Weights, least: Scalar, record: Scalar, learning_rate: Scalar
+    ) -> "Progress":
+        """Takes in a batch. `least` counts its probes too, and `record` is the best of all runs."""
+        median, rate = chosen.median, learning_rate.astype(least.dtype)
+        level = self.level + _LEVEL_FADE * rate * (median - self.level)
+        level = jnp.where(jnp.isfinite(level), level, jnp.fmin(median, self.level))
+        best = jnp.minimum(least, self.best)
+        improved = (least < self.best) | (level < self.best_level)
+        # A sigma that is far too small blurs each batch too, but values still fall between them.
+        is_blurred = (chosen.spread <= resolution(chosen.best)) & ~(
+            least < self.best - resolution(least)
+        )
+        has_contrast = self.has_contrast | chosen.pull.any()
+        is_flat = is_blurred & has_contrast | _trails(chosen, record) | jnp.isinf(best)
+        return Progress(
+            best=best,
+            rival=self.rival,
+            level=level,
+            best_level=jnp.minimum(level, self.best_level),
+            stalled=jnp.where(improved, 0, self.stalled + rate),
+            flat=self.flat * (1 - 1 / (2 * _FLAT_BATCHES)) + is_flat,
+            has_contrast=has_contrast,
+        )
+
+
+def resolution(value: Scalar) -> Scalar:
+    return _VALUE_RESOLUTION * jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+
+def _trails(chosen: Weights, best: Scalar) -> Bool[Array, ""]:
+    return chosen.spread < _HOPELESS * (chosen.best - best - resolution(best))
