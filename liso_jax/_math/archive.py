@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from liso_jax._math import weights
+from liso_jax._math import temperature, weights
 from liso_jax._math.average import weigh
-from liso_jax._math.ladder import Summary, no_summary
+from liso_jax._math.ladder import Summary, lowered, no_summary
 from liso_jax._math.linalg import matmul
 from liso_jax._math.temperature import Alpha
 from liso_jax._problem.checks import require_memory
@@ -36,6 +36,7 @@ def start(task: Task, batch_size: int) -> Archive:
 
 def add(
     archive: Archive,
+    task: Task,
     alpha: Alpha,
     points: jax.Array,
     values: jax.Array,
@@ -47,6 +48,10 @@ def add(
     points = archive.points.at[:, slots].set(points)
     values = archive.values.at[slots].set(values)
     log_q = archive.log_q.at[slots].set(log_q)
+    if alpha is None:
+        gaps = weights.gaps_of(values, log_q)
+        highest = temperature.automatic_alpha(gaps, log_q, task.dim)
+        alpha = lowered(highest, task, points, gaps, log_q)
     w, chosen = weigh(values, log_q, alpha, counts[1], len(points))
     centre = archive.summary.centre
     summary = Summary(

@@ -45,8 +45,7 @@ def weigh(
     values: jax.Array, log_q: jax.Array, alpha: Alpha, count: Any, dim: int
 ) -> tuple[jax.Array, jax.Array]:
     """The normalised weights, and the alpha that gave them, after `count` evaluations."""
-    best = weights.least(jnp.where(jnp.isfinite(log_q), values, jnp.inf))
-    gaps = weights.usable(values, best) - jnp.where(jnp.isfinite(best), best, 0)
+    gaps = weights.gaps_of(values, log_q)
     if alpha is None:
         chosen = temperature.automatic_alpha(gaps, log_q, dim)
     else:

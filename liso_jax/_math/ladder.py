@@ -2,7 +2,8 @@
 
 The estimate lies between the two rungs around the current alpha. Under a schedule the last rung is
 the final alpha, so the final estimate is exact. The automatic ladder has rungs an octave apart, and
-slides to stay around the alpha that the least values suggest.
+slides to stay around the alpha that the least values suggest. It reads the average where the
+effective size meets its target, or lower down if that is more accurate.
 """
 
 from typing import NamedTuple
@@ -11,14 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._math import bias, temperature, weights
 from liso_jax._math import rungs as rung_sums
-from liso_jax._math import temperature, weights
 from liso_jax._math.linalg import computed_once
 from liso_jax._math.rungs import Rungs
 from liso_jax._math.temperature import Alpha
 from liso_jax._problem.task import Task
 
 _RUNGS = 4
+# The automatic ladder has one more below, for `bias.least_error` alone. On a slope it would meet
+# the target size by averaging the path so far, and hold the search back.
+_SPARE_RUNGS = 1
+_OCTAVES = np.arange(-_SPARE_RUNGS - _RUNGS, 0) - rung_sums.PIVOT
 _LANES = 16
 
 
@@ -52,7 +57,7 @@ def start(task: Task, alpha: Alpha, batch_size: int) -> Ladder:
     dtype = task.value_dtype
     gauge = None
     if alpha is None:
-        alphas = jnp.zeros(_RUNGS, dtype)
+        alphas = jnp.zeros(len(_OCTAVES), dtype)
         gauge = Gauge(jnp.full(_LANES, jnp.inf, dtype), jnp.zeros((), jnp.int32))
     else:
         counts = _rung_counts(task.budget, batch_size) if callable(alpha) else [task.budget]
@@ -88,16 +93,34 @@ def add(
         target = temperature.target_size(gauge.num_usable.astype(gaps.dtype), task.dim)
         guess = _guess_alpha(gauge, best, gaps, drop, target, task.dim)
         alphas, rungs = _slide(alphas, rungs, guess, ladder.summary.centre)
-    rungs = rung_sums.add(rungs, alphas, drop, ladder.summary.centre, points, gaps, log_q)
+    widths = None if gauge is None else task.widths
+    rungs = rung_sums.add(rungs, alphas, drop, ladder.summary.centre, points, gaps, log_q, widths)
 
     if gauge is not None:
-        place = temperature.crossing(rungs.effective_sizes, target)
+        place = _SPARE_RUNGS + temperature.crossing(rungs.effective_sizes[_SPARE_RUNGS:], target)
+        place = bias.least_error(rungs, task.widths, place, target)
     else:
         marks = _rung_counts(task.budget, batch_size)
         span = np.log(marks[-1] / marks[0]).item() or 1.0
         behind = jnp.log(marks[-1] / jnp.maximum(counts[1], 1).astype(task.dtype)) / span
         place = (len(alphas) - 1) * (1 - jnp.clip(behind, 0, 1))
     return Ladder(_summarise(alphas, rungs, best, place), alphas, rungs, best, gauge)
+
+
+def lowered(
+    alpha: jax.Array, task: Task, points: jax.Array, gaps: jax.Array, log_q: jax.Array
+) -> jax.Array:
+    """What the automatic ladder makes of `alpha`, for samples that are all at hand."""
+    alphas, centre = _around(alpha), points[:, gaps.argmin()]
+    rungs = rung_sums.empty(len(alphas), centre, jnp.promote_types(gaps.dtype, task.dtype))
+    rungs = rung_sums.add(rungs, alphas, 0 * alpha, centre, points, gaps, log_q, task.widths)
+    target = temperature.target_size(jnp.isfinite(gaps).sum().astype(gaps.dtype), task.dim)
+    place = jnp.asarray(len(alphas) + rung_sums.PIVOT, gaps.dtype)
+    return alphas[bias.least_error(rungs, task.widths, place, target).astype(int)]
+
+
+def _around(pivot: jax.Array) -> jax.Array:
+    return pivot * (2.0**_OCTAVES).astype(pivot.dtype)
 
 
 def _rung_counts(budget: int, batch_size: int) -> list[int]:
@@ -133,24 +156,23 @@ def _guess_alpha(
 def _slide(
     alphas: jax.Array, rungs: Rungs, guess: jax.Array, centre: jax.Array
 ) -> tuple[jax.Array, Rungs]:
-    """Moves the ladder by whole rungs until its middle is within an octave of `guess`.
+    """Moves the ladder by whole rungs until its pivot is within an octave of `guess`.
 
     A rung that comes in at either end starts empty, well before it is needed.
     """
-    middle = _RUNGS // 2
-    known, placed = (guess > 0) & jnp.isfinite(guess), alphas[middle] > 0
-    shift = jnp.where(known & placed, jnp.trunc(jnp.log2(guess) - jnp.log2(alphas[middle])), 0)
+    count, pivot = len(alphas), alphas[rung_sums.PIVOT]
+    known, placed = (guess > 0) & jnp.isfinite(guess), pivot > 0
+    shift = jnp.where(known & placed, jnp.trunc(jnp.log2(guess) - jnp.log2(pivot)), 0)
     # Until it is placed all values were equal, so every alpha gave the sums that the rungs hold.
-    pivot = jnp.where(known & ~placed, guess, alphas[middle] * jnp.exp2(shift))
-    source = jnp.arange(_RUNGS) + shift.astype(jnp.int32)
-    kept = (source >= 0) & (source < _RUNGS)
+    pivot = jnp.where(known & ~placed, guess, pivot * jnp.exp2(shift))
+    source = jnp.arange(count) + shift.astype(jnp.int32)
+    kept = (source >= 0) & (source < count)
 
     def move(old: jax.Array, new: jax.Array) -> jax.Array:
         return jnp.where(kept, old.at[source].get(mode="clip").T, new.T).T
 
-    fresh = rung_sums.empty(_RUNGS, centre, rungs.totals.value.dtype)
-    octaves = (2.0 ** np.arange(-middle, _RUNGS - middle)).astype(alphas.dtype)
-    return pivot * octaves, jax.tree.map(move, rungs, fresh)
+    fresh = rung_sums.empty(count, centre, rungs.totals.value.dtype)
+    return _around(pivot), jax.tree.map(move, rungs, fresh)
 
 
 def _summarise(alphas: jax.Array, rungs: Rungs, best: jax.Array, place: jax.Array) -> Summary:

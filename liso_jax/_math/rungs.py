@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from liso_jax._math import weights
-from liso_jax._math.linalg import matmul
+from liso_jax._math.linalg import column_squares, matmul
 
+PIVOT = -2  # the rung of an automatic ladder that is kept near the target effective size
 _NEGLIGIBLE = -42.0
 
 
@@ -30,7 +31,7 @@ class Rungs(NamedTuple):
     """One row per temperature. Weights are exp(-alpha (f - best) - log q - peak)."""
 
     peak: jax.Array  # (rungs,), -inf while a rung is empty
-    totals: Sum  # (rungs, 3): sums of w, w^2 and w (f - best)
+    totals: Sum  # (rungs, 4): sums of w, w^2, w (f - best) and w^2 |x - mean|^2
     mean: Sum  # (rungs, dim)
 
     @property
@@ -41,10 +42,16 @@ class Rungs(NamedTuple):
     def mean_gaps(self) -> jax.Array:
         return weights.ratio(self.totals.value[:, 2], self.totals.value[:, 0])
 
+    @property
+    def variances(self) -> jax.Array:
+        """The squared sampling error of each mean, in starting widths; inf while it is empty."""
+        mass, scatter = self.totals.value[:, 0], self.totals.value[:, 3]
+        return jnp.where(mass > 0, weights.ratio(scatter, mass * mass), jnp.inf)
+
 
 def empty(count: int, centre: jax.Array, dtype: Any) -> Rungs:
     """Rungs that hold no sample, and so stay at `centre`. Totals are kept in `dtype`."""
-    totals = jnp.zeros((count, 3), dtype)
+    totals = jnp.zeros((count, 4), dtype)
     mean = jnp.broadcast_to(centre, (count, len(centre)))
     peak = jnp.full(count, -jnp.inf, centre.dtype)
     return Rungs(peak, Sum(totals, totals), Sum(mean, jnp.zeros_like(mean)))
@@ -58,6 +65,7 @@ def add(
     points: jax.Array,
     gaps: jax.Array,
     log_q: jax.Array,
+    widths: jax.Array | None,
 ) -> Rungs:
     """Adds the columns of `points` to every rung.
 
@@ -69,6 +77,7 @@ def add(
         points: `(dim, size)`.
         gaps: Each value less the best so far; +inf for a point that weighs nothing.
         log_q: The log-density that drew each point.
+        widths: The unit of each coordinate for `variances`, or None if they are not wanted.
     """
     old_peak = rungs.peak - (alphas * drop).astype(rungs.peak.dtype)
     log_w = weights.log_weights(gaps, log_q, alphas)
@@ -80,9 +89,14 @@ def add(
     mass, pull = w.sum(1), matmul(w, (points - centre[:, None]).T)
 
     fade = jnp.exp(old_peak - level)
-    old = rungs.totals.times(jnp.stack([fade, fade * fade, fade], 1))
+    old = rungs.totals.times(jnp.stack([fade, fade * fade, fade, fade * fade], 1))
     gap_sum = matmul(w, jnp.where(jnp.isfinite(gaps), gaps, 0)) + drop * old.value[:, 0]
-    totals = old.plus(jnp.stack([mass, (w * w).sum(1), gap_sum], 1).astype(old.value.dtype))
     move = pull + mass[:, None] * (centre - rungs.mean.value + rungs.mean.excess)
-    mean = rungs.mean.plus(weights.ratio(move, totals.value[:, :1]).astype(move.dtype))
-    return Rungs(peak, totals, mean)
+    mean = rungs.mean.plus(weights.ratio(move, old.value[:, :1] + mass[:, None]).astype(move.dtype))
+    scatter = jnp.zeros_like(mass)
+    if widths is not None:
+        # One new mean serves all rungs. `centre` would not do: a first batch may lie far from it.
+        offsets = (points - mean.value[PIVOT, :, None]) * (1 / widths)[:, None]
+        scatter = matmul(w * w, column_squares(offsets))
+    sums = jnp.stack([mass, (w * w).sum(1), gap_sum, scatter], 1)
+    return Rungs(peak, old.plus(sums.astype(old.value.dtype)), mean)

@@ -18,6 +18,13 @@ def usable(values: jax.Array, best: jax.Array) -> jax.Array:
     return jnp.where((values > -jnp.inf) & (values < ceiling), values, jnp.inf)
 
 
+def gaps_of(values: jax.Array, log_q: jax.Array) -> jax.Array:
+    """Each value less the best that has weight; +inf for one that must weigh nothing."""
+    values = jnp.where(jnp.isfinite(log_q), values, jnp.inf)
+    best = least(values)
+    return usable(values, best) - jnp.where(jnp.isfinite(best), best, 0)
+
+
 def log_weights(gaps: jax.Array, log_q: jax.Array, alphas: jax.Array) -> jax.Array:
     """Unnormalised log-weights, `alphas.shape + (n,)`. An infinite gap or density gives -inf."""
     counts = jnp.isfinite(gaps) & jnp.isfinite(log_q)

@@ -29,7 +29,7 @@ class AveragingMethod(ProposalMethod):
         task, counts = state._task, (state._tally.num_evals, tally.num_evals)
         samples = (draw.points, values, draw.log_q, counts)
         if self.keep_samples:
-            return archive.add(state._search, self.alpha, *samples)
+            return archive.add(state._search, task, self.alpha, *samples)
         return ladder.add(state._search, task, self._size(task), *samples)
 
     def _answer(self, state: State) -> jax.Array:
