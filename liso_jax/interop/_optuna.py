@@ -15,19 +15,24 @@ from liso_jax._driver.optimize import default_method
 from liso_jax._methods.base import Method
 from liso_jax._problem.checks import whole_number
 from liso_jax.host._stepper import reads_budget
+from liso_jax.interop._optuna_model import SEED_KEY, StudyModel, stored_seed
 from liso_jax.interop._optuna_search import NOTE_KEY, StudySearch
 from liso_jax.interop._optuna_steady import SteadyParameters
+
+# The model has found the basin. At 0.3 or 1 the method spends some 100 trials finding it again.
+_NARROWING = 0.1
 
 
 class LisoSampler(BaseSampler):
     """Samples a single-objective study with any method of `liso_jax`.
 
     Its progress is stored in the study, so threads, processes and resumed studies share one
-    search. It also learns from trials that it did not draw. Failed, pruned and infeasible trials
-    weigh nothing.
+    search. It also learns from trials that it did not draw.
 
     Args:
-        method: By default `CovarianceLiso()`. Its `sigma` is a share of each parameter's range.
+        method: Draws every trial, and its `sigma` is a share of each parameter's range. By default
+            a model of the objective and the constraints chooses the first 100 trials, and later
+            ones while a constraint binds. `CovarianceLiso()` draws the rest.
         seed: Makes a study without parallel trials repeatable.
         stochastic: Whether the objective gives different values at one point.
         independent_sampler: Samples the first trial, and any parameter that is new, comes and
@@ -47,6 +52,8 @@ class LisoSampler(BaseSampler):
     """
 
     _search: StudySearch | None
+    _model: StudyModel
+    _has_model = False  # in a sampler that an earlier release pickled
 
     def __init__(
         self,
@@ -59,6 +66,7 @@ class LisoSampler(BaseSampler):
     ) -> None:
         # Pickled samplers hold these names.
         self._method, self._noisy = default_method(method), bool(stochastic or noisy)
+        self._has_model = method is None
         if reads_budget(self._method):
             raise ValueError(
                 "A schedule for alpha and keep_samples need a budget, which a study does not have. "
@@ -83,7 +91,7 @@ class LisoSampler(BaseSampler):
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        """The trial's point in the method's current batch."""
+        """The model's choice, or the trial's point in the method's current batch."""
         self._raise_error_if_multi_objective(study)
         if not search_space:
             return {}
@@ -91,8 +99,14 @@ class LisoSampler(BaseSampler):
             self._attach(study)
             if self._search is None or self._search.distributions != search_space:
                 sign = 1 if study.direction == StudyDirection.MINIMIZE else -1
-                self._search = StudySearch(self._method, search_space, sign, self._noisy)
-            params, note = self._search.suggest(_all_trials(study), trial.number, self._seed)
+                narrowing = _NARROWING if self._has_model else 1
+                self._search = StudySearch(self._method, search_space, sign, self._noisy, narrowing)
+                self._model = StudyModel(search_space, sign, self._noisy)
+            trials = _all_trials(study)
+            seed = self._shared_seed(study, trials, trial) if self._has_model else self._seed
+            if self._has_model and (params := self._model.suggest(trials, trial.number, seed)):
+                return params
+            params, note = self._search.suggest(trials, trial.number, seed)
             if note is not None:
                 study._storage.set_trial_system_attr(trial._trial_id, NOTE_KEY, note)
         return params
@@ -123,11 +137,20 @@ class LisoSampler(BaseSampler):
         self._independent.reseed_rng()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("_method", "_noisy", "_seed", "_independent")}
+        names = "_method", "_noisy", "_seed", "_independent", "_has_model"
+        return {name: getattr(self, name) for name in names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._forget()
+
+    def _shared_seed(self, study: Study, trials: list[FrozenTrial], trial: FrozenTrial) -> int:
+        """The study's seed, which is this sampler's if it has none yet."""
+        if (seed := stored_seed(trials)) is not None:
+            return seed
+        note = {"seed": self._seed, "trial": trial.number}
+        study._storage.set_trial_system_attr(trial._trial_id, SEED_KEY, note)
+        return self._seed
 
     def _forget(self) -> None:
         self._lock = threading.Lock()

@@ -38,6 +38,7 @@ from liso_jax._pytrees.structs import replace
 from liso_jax.host._identity import describe_method
 from liso_jax.host._stepper import Batch, Stepper
 from liso_jax.interop._optuna_grid import TriedPoints
+from liso_jax.interop._optuna_outcome import is_feasible, value_of
 from liso_jax.interop._optuna_space import StudySpace
 
 NOTE_KEY = "liso_jax:1"
@@ -45,7 +46,11 @@ Note = dict[str, Any]
 
 
 class StudySearch:
-    """Follows the chain of notes for one space, and adds to it."""
+    """Follows the chain of notes for one space, and adds to it.
+
+    Args:
+        narrowing: The width of the default method's first run, as a share of its sigma.
+    """
 
     def __init__(
         self,
@@ -53,13 +58,15 @@ class StudySearch:
         distributions: dict[str, BaseDistribution],
         sign: int,
         stochastic: bool,
+        narrowing: float,
     ) -> None:
         self.distributions = distributions
-        self._method, self._sign = method, sign
+        self._method, self._sign, self._narrowing = method, sign, narrowing
         self._space = StudySpace(distributions, method.sigma, stochastic)
         self._size = method._size(self._space.task)
         ranges = {name: distribution_to_json(each) for name, each in distributions.items()}
-        identity = json.dumps([ranges, describe_method(method), stochastic], sort_keys=True)
+        settings = [ranges, describe_method(method), stochastic]
+        identity = json.dumps(settings + [narrowing] * (narrowing != 1), sort_keys=True)
         self._digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
         self._followed: list[int] = []
         self._open: dict[int, Batch] = {}  # drawn, and not yet told
@@ -132,7 +139,8 @@ class StudySearch:
     def _follow(self, number: int, note: Note, trials: Sequence[FrozenTrial]) -> float:
         """Does what the note on trial `number` says, and returns the check."""
         if start := note["start"]:
-            task = replace(self._space.task, x0=np.array(start["x"]))
+            narrowing = self._space.task.narrowing * self._narrowing
+            task = replace(self._space.task, x0=np.array(start["x"]), narrowing=narrowing)
             key = jax.random.key(start["seed"])
             self._stepper = Stepper(self._method, task, key, MAX_BUDGET)
             self._followed, self._open, self._settled = [], {}, set()
@@ -201,9 +209,7 @@ class StudySearch:
 
     def _value(self, trial: FrozenTrial) -> float:
         """As minimized. A failed, pruned or infeasible trial has none."""
-        if trial.state != TrialState.COMPLETE or _is_infeasible(trial):
-            return math.nan
-        return self._sign * trial.values[0]
+        return value_of(trial, self._sign) if is_feasible(trial) else math.nan
 
     def _start_point(self, trials: Sequence[FrozenTrial]) -> list[float]:
         """The best trial. The centre is a better guess than a single random one."""
@@ -226,9 +232,3 @@ def _may_be_native(note: Note, holder: FrozenTrial, trials: Sequence[FrozenTrial
 
 def _is_enqueued(trial: FrozenTrial) -> bool:
     return "fixed_params" in trial.system_attrs
-
-
-def _is_infeasible(trial: FrozenTrial) -> bool:
-    if hasattr(trial, "constraints"):
-        return any(value > 0 for value in trial.constraints.values())
-    return any(value > 0 for value in trial.system_attrs.get("constraints") or ())  # Optuna 4

@@ -27,6 +27,11 @@ def new_study(seed=0, method=None, **options):
     return optuna.create_study(sampler=LisoSampler(method, seed=seed), **options)
 
 
+@pytest.fixture(params=[None, liso.CovarianceLiso()], ids=["model first", "method alone"])
+def method(request):
+    return request.param
+
+
 def params(study):
     return [trial.params for trial in study.trials]
 
@@ -36,8 +41,8 @@ CONVERGED = 1e-5
 
 
 @pytest.mark.parametrize("n_jobs", [1, 4])
-def test_converges_and_gives_each_trial_its_own_point(n_jobs):
-    study = new_study(direction="maximize")
+def test_converges_and_gives_each_trial_its_own_point(n_jobs, method):
+    study = new_study(0, method, direction="maximize")
     study.optimize(lambda trial: 5 - bowl(trial), n_trials=200, n_jobs=n_jobs)
     assert study.best_value == pytest.approx(5, abs=CONVERGED)
     assert len({trial["x"] for trial in params(study)[:15]}) == 15
@@ -63,19 +68,20 @@ def test_grids_integers_and_categories():
     assert study.best_params == {"k": 3, "s": pytest.approx(0.3), "width": 4, "kind": "b"}
 
 
-def test_a_resumed_sqlite_study_is_the_unbroken_one(tmp_path):
-    unbroken = new_study()
+def test_a_resumed_sqlite_study_is_the_unbroken_one(tmp_path, method):
+    unbroken = new_study(0, method)
     unbroken.optimize(bowl, n_trials=40)
     options = {"storage": f"sqlite:///{tmp_path}/study.db", "study_name": "a"}
     for seed, count in [(0, 15), (None, 10), (7, 15)]:
-        study = new_study(seed, load_if_exists=True, **options)
+        study = new_study(seed, method, load_if_exists=True, **options)
         study.optimize(bowl, n_trials=count)
     assert params(study) == params(unbroken)
 
 
-def test_two_workers_share_one_search():
-    unbroken, first = new_study(), new_study(storage=(storage := optuna.storages.InMemoryStorage()))
-    second = optuna.load_study(study_name=None, storage=storage, sampler=LisoSampler())
+def test_two_workers_share_one_search(method):
+    storage = optuna.storages.InMemoryStorage()
+    unbroken, first = new_study(0, method), new_study(0, method, storage=storage)
+    second = optuna.load_study(study_name=None, storage=storage, sampler=LisoSampler(method))
     unbroken.optimize(bowl, n_trials=42)
     first.optimize(bowl, n_trials=2)
     for worker in [second, first] * 20:
@@ -83,8 +89,8 @@ def test_two_workers_share_one_search():
     assert params(first) == params(unbroken)
 
 
-def test_a_pickled_study_goes_on():
-    study = new_study()
+def test_a_pickled_study_goes_on(method):
+    study = new_study(0, method)
     study.optimize(bowl, n_trials=15)
     copy = pickle.loads(pickle.dumps(study))
     for each in (study, copy):
@@ -92,8 +98,8 @@ def test_a_pickled_study_goes_on():
     assert params(copy) == params(study)
 
 
-def test_trials_told_in_reverse_and_trials_that_never_end():
-    study = new_study()
+def test_trials_told_in_reverse_and_trials_that_never_end(method):
+    study = new_study(0, method)
     study.optimize(bowl, n_trials=1)
     for _ in range(20):
         trials = [study.ask() for _ in range(15)]
@@ -105,7 +111,7 @@ def test_trials_told_in_reverse_and_trials_that_never_end():
 
 
 @pytest.mark.parametrize("fate", ["pruned", "failed", "infeasible", "infinite", "masked"])
-def test_trials_without_a_usable_value_weigh_nothing(fate):
+def test_trials_without_a_usable_value_weigh_nothing(fate, method):
     def objective(trial):
         value = bowl(trial)
         excess = -1 - trial.params["x"]
@@ -123,21 +129,22 @@ def test_trials_without_a_usable_value_weigh_nothing(fate):
             return np.ma.masked
         raise optuna.TrialPruned if fate == "pruned" else ZeroDivisionError
 
-    study = new_study()
+    study = new_study(0, method)
     study.optimize(objective, n_trials=200, catch=ZeroDivisionError)
     assert any(trial["x"] <= -1 for trial in params(study))
     assert study.best_value < CONVERGED
     assert study.best_params["x"] == pytest.approx(2, abs=0.01)
 
 
-def test_hyperband_s_brackets_share_one_search():
+def test_hyperband_s_brackets_share_one_search(method):
     def objective(trial):
         value = bowl(trial)
         trial.report(value, 1)
         trial.should_prune()
         return value
 
-    plain, study = new_study(), new_study(pruner=optuna.pruners.HyperbandPruner(1, 27))
+    pruner = optuna.pruners.HyperbandPruner(1, 27)
+    plain, study = new_study(0, method), new_study(0, method, pruner=pruner)
     plain.optimize(bowl, n_trials=30)
     study.optimize(objective, n_trials=30)
     assert params(study) == params(plain)
@@ -191,8 +198,8 @@ def test_a_changed_space_is_searched_too(earlier):
 
 
 @pytest.mark.parametrize("has_begun", [False, True])
-def test_goes_on_from_the_best_trials_of_another_study(has_begun, caplog):
-    old, study = new_study(1), new_study()
+def test_goes_on_from_the_best_trials_of_another_study(has_begun, caplog, method):
+    old, study = new_study(1, method), new_study(0, method)
     old.optimize(bowl, n_trials=30)
     study.optimize(bowl, n_trials=12 * has_begun)
     study.add_trials(sorted(old.trials, key=lambda trial: trial.value)[:10])
@@ -212,16 +219,16 @@ def test_copied_trials_that_keep_their_numbers_do_not_derail_the_search(caplog):
     assert set(note["adopted"]) >= set(range(8, 18))
 
 
-def test_a_grid_is_exhausted_before_a_point_is_repeated():
+def test_a_grid_is_exhausted_before_a_point_is_repeated(method):
     def objective(trial):
         kind = trial.suggest_categorical("kind", [None, "b"])
         return (trial.suggest_int("i", 1, 23, step=2) - 7) ** 2 + (kind is None)
 
-    unbroken, resumed = new_study(), new_study()
+    unbroken, resumed = new_study(0, method), new_study(0, method)
     unbroken.optimize(objective, n_trials=30)
     assert len({tuple(trial.values()) for trial in params(unbroken)[:24]}) == 24
     for _ in range(3):
-        resumed.sampler = LisoSampler(seed=0)
+        resumed.sampler = LisoSampler(method, seed=0)
         resumed.optimize(objective, n_trials=10)
     assert params(resumed) == params(unbroken)
 
@@ -246,10 +253,10 @@ def stored(tmp_path):
     return load
 
 
-def test_version_1_study_of_the_default_method(stored, default_batch_size, caplog):
+def test_version_1_study_of_the_default_method(stored, default_batch_size, caplog, method):
     before = stored("default").trials
     for count in (3, 200):
-        study = stored("default")
+        study = stored("default", method)
         study.optimize(bowl, n_trials=count)
     assert (len(before), study.trials[:18]) == (18, before)
     assert caplog.text.count("another release") <= 1
@@ -269,17 +276,17 @@ def test_version_1_study_goes_on_where_it_stopped(stored, caplog):
 
 
 @pytest.mark.parametrize("kept", [slice(None, None, -1), slice(1, None, 2), slice(5), slice(5, 18)])
-def test_version_1_trials_copied_to_another_study(stored, kept):
-    study = new_study()
+def test_version_1_trials_copied_to_another_study(stored, kept, method):
+    study = new_study(0, method)
     study.add_trials(stored("default").trials[kept])
     study.optimize(bowl, n_trials=200)
     assert study.best_value < CONVERGED
 
 
 def test_a_study_of_another_release_goes_on_from_its_best_trial(caplog):
-    old = new_study()
+    old = new_study(0, liso.CovarianceLiso())
     old.optimize(bowl, n_trials=30)
-    study = new_study()
+    study = new_study(0, liso.CovarianceLiso())
     for trial in old.trials:
         if note := trial.system_attrs.get(NOTE_KEY):
             note["check"] += 1
@@ -298,11 +305,11 @@ def test_other_draws_repeat_no_trial(other_draws, caplog, is_grid):
             return abs(trial.suggest_int("i", 1, 9) - 3) + abs(trial.suggest_int("j", 1, 9) - 7)
         return bowl(trial)
 
-    study = new_study()
+    study = new_study(0, liso.CovarianceLiso())
     study.optimize(objective, n_trials=15)
     other_draws()
     for _ in range(2):
-        study.sampler = LisoSampler(seed=0)
+        study.sampler = LisoSampler(liso.CovarianceLiso(), seed=0)
         study.optimize(objective, n_trials=8)
     assert caplog.text.count("another release") == 1
     assert study.trials[15].system_attrs[NOTE_KEY]["adopted"] == list(range(15))

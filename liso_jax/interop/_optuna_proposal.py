@@ -1,0 +1,179 @@
+"""The point of greatest expected improvement, given some evaluations."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from liso_jax.interop._optuna_cube import Cube
+from liso_jax.interop._optuna_regression import Regression
+
+WINDOW = 100  # the points behind a fit, which bounds the cost of a trial
+_FIRST_WIDTH = 0.25  # two deviations reach the ends of a range
+_MOST_FIRST = 10  # points before the first fit, as in Optuna's TPE and GP samplers
+_CORNER = 0.5  # as far as the end of a range is from its middle
+_PENALTY = 1e3  # times the next worst gap, which a smooth function hardly gives
+_CANDIDATES, _ELITE, _ROUNDS = 128, 16, 8  # about as costly as a fit
+
+
+class Evidence(NamedTuple):
+    """Trials, one a row. NaN stands for what is not known."""
+
+    points: np.ndarray
+    values: np.ndarray
+    constraints: np.ndarray
+    has_failed: np.ndarray
+
+    @property
+    def is_feasible(self) -> np.ndarray:
+        return np.isfinite(self.values) & ~(self.constraints > 0).any(1) & ~self.has_failed
+
+    @property
+    def best(self) -> int:
+        """The best feasible row, or else the one whose violations are least among their kind."""
+        if self.is_feasible.any():
+            return int(np.where(self.is_feasible, self.values, np.inf).argmin())
+        excess = np.fmax(self.constraints, 0)
+        shares = excess / np.where(excess.any(0), excess.max(0), 1)
+        is_unknown = np.isnan(self.values) & ~excess.any(1)
+        return int(np.lexsort([shares.sum(1), self.has_failed, is_unknown])[0])
+
+    def near_best(self, cube: Cube) -> "Evidence":
+        """The rows that a fit uses."""
+        distances = _distances(self.points, self.points[self.best], cube)
+        distances[self.best] = -1
+        rows = np.sort(np.argsort(distances, kind="stable")[:WINDOW])
+        return Evidence(*(column[rows] for column in self))
+
+
+def propose(evidence: Evidence, cube: Cube, rng: np.random.Generator) -> np.ndarray:
+    """The next point to try."""
+    dim = len(cube.choices)
+    is_known = np.isfinite(evidence.values) | np.isfinite(evidence.constraints).any(1)
+    if is_known.sum() < min(2 * dim + 1, _MOST_FIRST):
+        return _first_point(evidence.points, cube, rng)
+    near = evidence.near_best(cube)
+    centre = near.points[near.best]
+    radius = 1.0
+    if len(evidence.points) > WINDOW:
+        # The fit knows nothing of the trials beyond the window.
+        radius = np.abs(near.points - centre)[:, cube.choices == 0].max(initial=0) or 1.0
+    span = min(2 * radius, 1)
+    widths = np.maximum(cube.choices, 1)
+    owners = np.repeat(np.arange(dim), widths)
+    places = np.concatenate([np.arange(width) for width in widths])
+    counts = cube.choices[owners]
+
+    def features(points: np.ndarray) -> np.ndarray:
+        """A choice is a corner of a simplex, so that any two are equally far apart."""
+        columns, origin = points[:, owners], centre[owners]
+        corners = (np.floor(columns * counts) == places) * 1.0 - (np.floor(origin * counts) == places)
+        return np.where(counts, corners * _CORNER, (columns - origin) / span)
+
+    promise = _log_promise(near, features(near.points), owners)
+
+    return _maximize(lambda points: promise(features(points)), near.points, centre, radius, cube, rng)
+
+
+def _first_point(taken: np.ndarray, cube: Cube, rng: np.random.Generator) -> np.ndarray:
+    """The centre, then draws around it, with each choice tried equally often."""
+    dim = len(cube.choices)
+    point = 0.5 + _FIRST_WIDTH * rng.normal(size=dim) * (len(taken) != 1)
+    point = np.where(np.abs(point - 0.5) < 0.5, point, rng.random(dim))
+    for column in np.flatnonzero(cube.choices):
+        count = cube.choices[column]
+        uses = np.bincount((taken[:, column] * count).astype(int), minlength=count)
+        point[column] = (np.argmin(uses + rng.random(count)) + 0.5) / count
+    return point
+
+
+def _log_promise(
+    evidence: Evidence, points: np.ndarray, owners: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The log of the expected improvement times the chance of being feasible."""
+    has_value, is_feasible = np.isfinite(evidence.values), evidence.is_feasible
+    is_running = ~has_value & ~evidence.has_failed
+    # That a trial must not fail is one more constraint.
+    failures = np.where(is_running, np.nan, np.where(evidence.has_failed, 1.0, -1.0))
+    limits = []
+    for column in [*evidence.constraints.T, failures]:
+        if (column > 0).any():
+            rows = np.isfinite(column)
+            limits.append(Regression(points[rows], column[rows], owners))
+    objective, record = None, 0.0
+    if is_feasible.any():
+        gaps = _gaps(evidence.values[has_value], evidence.values[is_feasible].min())
+        objective = Regression(points[has_value], gaps, owners)
+        record = objective.predict(points[is_feasible])[0].min()
+        if not has_value.all():
+            # Nothing is to be gained where a trial has failed or is running.
+            others = points[~has_value]
+            objective.suppose(others, np.maximum(objective.predict(others)[0], record))
+
+    def log_promise(candidates: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(candidates))
+        for limit in limits:
+            mean, variance = limit.predict(candidates)
+            total += special.log_ndtr(-mean / np.sqrt(variance + limit.noise))
+        if objective is not None:
+            mean, variance = objective.predict(candidates)
+            total += _log_improvement(record - mean, np.sqrt(variance))
+        return total
+
+    return log_promise
+
+
+def _gaps(values: np.ndarray, best: float) -> np.ndarray:
+    """How far each value is above the best. A penalty such as 1e10 counts as the worst real one."""
+    gaps = values / 2 - best / 2  # cannot overflow
+    runner_up = gaps[gaps < gaps.max()].max(initial=0)
+    return np.minimum(gaps, runner_up) if 0 < runner_up < gaps.max() / _PENALTY else gaps
+
+
+def _log_improvement(mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """The log of the mean positive part of a normal variable, far into its tail."""
+    z = mean / deviation
+    tail = np.minimum(np.abs(z), 1e6)
+    log_below = np.log1p(-tail * np.sqrt(np.pi / 2) * special.erfcx(tail / np.sqrt(2)))
+    log_below -= (z**2 + np.log(2 * np.pi)) / 2
+    above = np.log(np.maximum(z, 1e-300) + np.exp(log_below))
+    return np.log(deviation) + np.where(z > 0, above, log_below)
+
+
+def _maximize(
+    score: Callable[[np.ndarray], np.ndarray],
+    taken: np.ndarray,
+    centre: np.ndarray,
+    radius: float,
+    cube: Cube,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Differential evolution on whole arrays, from draws at all scales around `centre`."""
+    dim, is_choice = len(centre), cube.choices > 0
+    shape = (_CANDIDATES, dim)
+    elite, scores = np.empty((0, dim)), np.empty(0)
+    for turn in range(_ROUNDS):
+        if turn < 2:
+            sizes = min(2 * radius, 1) * 10 ** rng.uniform(-2.5, -0.3, (_CANDIDATES, 1))
+            moved = rng.random(shape) < rng.uniform(1 / dim, 1.5, (_CANDIDATES, 1))
+            points = centre + sizes * rng.normal(size=shape) * moved
+            parents = centre
+        else:
+            parents, one, other = elite[rng.integers(len(elite), size=(3, _CANDIDATES))]
+            points = parents + rng.uniform(0.3, 1.2, (_CANDIDATES, 1)) * (one - other)
+            points += rng.normal(size=shape) * elite.std(0) * 0.3
+        is_redrawn = rng.random(shape) < 1 / (is_choice.sum() + 2)
+        choices = np.where(is_redrawn, rng.random(shape), parents)
+        points = cube.snap(np.where(is_choice, choices, points.clip(centre - radius, centre + radius)))
+        known = {row.tobytes() for row in taken}
+        is_new = np.array([row.tobytes() not in known for row in points])
+        elite = np.vstack([elite, points])
+        scores = np.append(scores, np.where(is_new, score(points), -np.inf))
+        _, order = np.unique(-scores, return_index=True)
+        elite, scores = elite[order[:_ELITE]], scores[order[:_ELITE]]
+    return elite[0]
+
+
+def _distances(points: np.ndarray, centre: np.ndarray, cube: Cube) -> np.ndarray:
+    return np.where(cube.choices, points != centre, np.abs(points - centre)).max(1)

@@ -1,0 +1,136 @@
+"""A Gaussian process: a quadratic trend, a Matérn 5/2 remainder, and noise.
+
+Values are seen through asinh(value / knee), which keeps their sign and order, and is a logarithm
+beyond the knee. The knee, the weights of the three terms and a length for each parameter are the
+most probable ones given the data. Nothing depends on the values' units.
+"""
+
+import sys
+
+import numpy as np
+from scipy import linalg, optimize
+
+# Log-normal priors, as the mean and deviation of the logarithm. Weights are variances relative to
+# the remainder's, and the knee is relative to the median size of a value. Without the trend an
+# ellipsoid's gap after 50 trials is 4 times as large, and without the knee Rosenbrock's is 5 times.
+_LENGTH = (-1.0, 1.0)  # times the root of the dimension, as distances grow so
+_TREND = (-2.0, 3.0)
+_NOISE = (-7.0, 4.0)
+_KNEE = (0.5, 1.5)
+_REACH = 3.0  # in deviations: keeps the kernel matrix well enough conditioned
+_CONSTANT = 10.0  # the variance of the level: large, so that the data set it
+_ITERATIONS = 15
+
+
+class Regression:
+    """Fitted to finite `values` at `points`, one a row, which span about 1 around the origin.
+
+    Args:
+        owners: The parameter that each column belongs to. A parameter's columns share a length.
+
+    Attributes:
+        noise: The variance of a warped value about the function.
+    """
+
+    def __init__(self, points: np.ndarray, values: np.ndarray, owners: np.ndarray) -> None:
+        self._points, self._owners = points, owners
+        self._dim = dim = owners[-1] + 1
+        sizes = np.abs(values[values != 0])
+        unit = float(np.quantile(sizes, 0.5, method="lower")) if len(sizes) else 1.0
+        most = unit / sys.float_info.epsilon  # so that dividing cannot overflow
+        self._values = values.clip(-most, most) / unit
+        self._terms = np.array([*self._trends(points, points), np.eye(len(points))])
+        length = (_LENGTH[0] + np.log(dim) / 2, _LENGTH[1])
+        self._prior = np.array([*[length] * dim, _TREND, _TREND, _NOISE, _KNEE]).T
+        scores = np.zeros(dim + 4)
+        if len(sizes):
+            scores = optimize.minimize(
+                self._loss,
+                scores,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=optimize.Bounds(-_REACH, _REACH),
+                options={"maxiter": _ITERATIONS, "ftol": 1e-3},
+            ).x
+        self._lengths, self._weights, knee = self._settings(scores)
+        self._condition(points, np.arcsinh(self._values / knee))
+        self._variance = np.mean(self._whitened**2) or 1.0
+        self.noise = self._variance * self._weights[2]
+
+    def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of the warped function."""
+        reach = self._kernel(points, self._points) @ self._whitener.T
+        squares = points**2
+        norms = squares.sum(1) / self._dim
+        trends = _trends(norms, (squares**2).sum(1) / self._dim)
+        prior = _CONSTANT + 1 + self._weights[0] * trends[0] + self._weights[1] * trends[1]
+        left = np.maximum(prior - np.einsum("ij,ij->i", reach, reach), 1e-14 * prior)
+        return reach @ self._whitened, self._variance * left
+
+    def suppose(self, points: np.ndarray, warped: np.ndarray) -> None:
+        """Takes further values as seen, with no new fit."""
+        self._condition(np.vstack([self._points, points]), np.append(self._warped, warped))
+
+    def _condition(self, points: np.ndarray, warped: np.ndarray) -> None:
+        self._points, self._warped = points, warped
+        kernel = self._kernel(points, points) + self._weights[2] * np.eye(len(points))
+        self._whitener = _whitener(kernel)
+        self._whitened = self._whitener @ warped
+
+    def _kernel(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        remainder, _ = _matern(left / self._lengths, right / self._lengths)
+        separate, coupled = self._trends(left, right)
+        return _CONSTANT + remainder + self._weights[0] * separate + self._weights[1] * coupled
+
+    def _trends(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _trends(left @ right.T / self._dim, left**2 @ right.T**2 / self._dim)
+
+    def _settings(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        settings = np.exp(self._prior[0] + self._prior[1] * scores)
+        return settings[self._owners], settings[-4:-1], settings[-1]
+
+    def _loss(self, scores: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the log posterior, at the best overall variance, and its gradient."""
+        lengths, weights, knee = self._settings(scores)
+        scaled, count = self._points / lengths, len(self._points)
+        remainder, decay = _matern(scaled, scaled)
+        terms = self._terms.reshape(3, -1)
+        whitener = _whitener(_CONSTANT + remainder + (weights @ terms).reshape(count, count))
+        warped, spans = np.arcsinh(self._values / knee), np.hypot(self._values, knee)
+        whitened = whitener @ warped
+        variance, solved = whitened @ whitened / count, whitened @ whitener
+        # The last term is the warp's Jacobian.
+        loss = count / 2 * np.log(variance) - np.log(whitener.diagonal()).sum() + np.log(spans).sum()
+
+        by_kernel = (whitener.T @ whitener - np.outer(solved, solved / variance)) / 2
+        pulls = by_kernel * decay
+        by_column = 2 * (pulls.sum(1) @ scaled**2 - (scaled * (pulls @ scaled)).sum(0))
+        by_knee = ((knee / spans) ** 2).sum() - solved @ (self._values / spans) / variance
+        gradient = np.concatenate(
+            [np.bincount(self._owners, by_column), weights * (terms @ by_kernel.ravel()), [by_knee]]
+        )
+        return loss + scores @ scores / 2, gradient * self._prior[1] + scores
+
+
+def _trends(products: np.ndarray, square_products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Kernels of a quadratic without cross terms, which 2d + 1 points fix, and of any quadratic.
+
+    The factors give each part a variance of 1 over the unit cube.
+    """
+    return 12 * products + 80 * square_products, (12 * products) ** 2
+
+
+def _matern(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The kernel, and minus twice its derivative by the squared distance."""
+    squares = (left**2).sum(1)[:, None] + (right**2).sum(1) - 2 * left @ right.T
+    distances = np.sqrt(5 * np.maximum(squares, 0))
+    fading = np.exp(-distances)
+    near = (1 + distances) * fading
+    return near + 5 / 3 * squares * fading, 5 / 3 * near
+
+
+def _whitener(kernel: np.ndarray) -> np.ndarray:
+    """The inverse of the Cholesky factor, with a ridge just above the rounding error."""
+    ridge = np.diag(1e-13 * kernel.diagonal())
+    factor = linalg.cholesky(kernel + ridge, lower=True, check_finite=False)
+    return linalg.lapack.dtrtri(factor, lower=True)[0]
