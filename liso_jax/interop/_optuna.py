@@ -7,7 +7,7 @@ from typing import Any
 
 from optuna import Study
 from optuna.distributions import BaseDistribution
-from optuna.samplers import BaseSampler, RandomSampler
+from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
@@ -36,7 +36,8 @@ class LisoSampler(BaseSampler):
         seed: Makes a study without parallel trials repeatable.
         stochastic: Whether the objective gives different values at one point.
         independent_sampler: Samples the first trial, and any parameter that is new, comes and
-            goes, or keeps changing its range. By default Optuna's `RandomSampler`.
+            goes, or keeps changing its range. By default Optuna's `TPESampler`, or its
+            `RandomSampler` if a `method` is given.
         noisy: Another name for `stochastic`.
 
     Example:
@@ -77,7 +78,8 @@ class LisoSampler(BaseSampler):
                 f"independent_sampler must be an Optuna sampler, got {independent_sampler!r}."
             )
         self._seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0) % 2**32
-        self._independent = independent_sampler or RandomSampler(self._seed)
+        fallback = TPESampler if self._has_model else RandomSampler
+        self._independent = independent_sampler or fallback(seed=self._seed)
         self._forget()
 
     def infer_relative_search_space(

@@ -11,6 +11,7 @@ class Cube:
 
     Attributes:
         choices: For each coordinate, the number of its choices, or 0 if it is a number.
+        owners: The coordinate that each column of `features` comes from.
     """
 
     def __init__(self, distributions: dict[str, BaseDistribution]) -> None:
@@ -21,6 +22,9 @@ class Cube:
         # Half a step is added at each end, so that the ends get as much room as the rest.
         self._first = self._logs(self._low - self._step / 2)
         self._last = self._logs(self._high + self._step / 2)
+        widths = np.maximum(self.choices, 1)
+        self.owners = np.repeat(np.arange(len(widths)), widths)
+        self._places = np.concatenate([np.arange(width) for width in widths])
 
     def encode(self, params: dict[str, Any]) -> np.ndarray:
         pairs = self._distributions.items()
@@ -33,6 +37,14 @@ class Cube:
     def snap(self, points: np.ndarray) -> np.ndarray:
         """The nearest points that a trial can take."""
         return self._units(self._numbers(points)) if self._step.any() else points.clip(0, 1)
+
+    def features(self, points: np.ndarray, span: float) -> np.ndarray:
+        """Numbers in units of `span`, and choices as corners that are all equally far apart.
+
+        A corner is as far out as the end of a range is from its middle.
+        """
+        columns, counts = points[:, self.owners], self.choices[self.owners]
+        return np.where(counts, (np.floor(columns * counts) == self._places) / 2, columns / span)
 
     def _numbers(self, points: np.ndarray) -> np.ndarray:
         shares = points.clip(0, 1)

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from liso_jax.interop._optuna_candidates import best_candidate
 from liso_jax.interop._optuna_cube import Cube
 from liso_jax.interop._optuna_regression import Regression
 
 WINDOW = 100  # the points behind a fit, which bounds the cost of a trial
 _FIRST_WIDTH = 0.25  # two deviations reach the ends of a range
 _MOST_FIRST = 10  # points before the first fit, as in Optuna's TPE and GP samplers
-_CORNER = 0.5  # as far as the end of a range is from its middle
 _PENALTY = 1e3  # times the next worst gap, which a smooth function hardly gives
-_CANDIDATES, _ELITE, _ROUNDS = 128, 16, 8  # about as costly as a fit
 
 
 class Evidence(NamedTuple):
@@ -60,20 +59,15 @@ def propose(evidence: Evidence, cube: Cube, rng: np.random.Generator) -> np.ndar
         # The fit knows nothing of the trials beyond the window.
         radius = np.abs(near.points - centre)[:, cube.choices == 0].max(initial=0) or 1.0
     span = min(2 * radius, 1)
-    widths = np.maximum(cube.choices, 1)
-    owners = np.repeat(np.arange(dim), widths)
-    places = np.concatenate([np.arange(width) for width in widths])
-    counts = cube.choices[owners]
+    origin = cube.features(centre[None], span)
+    promise = _log_promise(near, cube.features(near.points, span) - origin, cube.owners)
+    taken = {point.tobytes() for point in near.points}
 
-    def features(points: np.ndarray) -> np.ndarray:
-        """A choice is a corner of a simplex, so that any two are equally far apart."""
-        columns, origin = points[:, owners], centre[owners]
-        corners = (np.floor(columns * counts) == places) * 1.0 - (np.floor(origin * counts) == places)
-        return np.where(counts, corners * _CORNER, (columns - origin) / span)
+    def score(points: np.ndarray) -> np.ndarray:
+        is_taken = [point.tobytes() in taken for point in points]
+        return np.where(is_taken, -np.inf, promise(cube.features(points, span) - origin))
 
-    promise = _log_promise(near, features(near.points), owners)
-
-    return _maximize(lambda points: promise(features(points)), near.points, centre, radius, cube, rng)
+    return best_candidate(score, centre, radius, cube, rng)
 
 
 def _first_point(taken: np.ndarray, cube: Cube, rng: np.random.Generator) -> np.ndarray:
@@ -139,40 +133,6 @@ def _log_improvement(mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
     log_below -= (z**2 + np.log(2 * np.pi)) / 2
     above = np.log(np.maximum(z, 1e-300) + np.exp(log_below))
     return np.log(deviation) + np.where(z > 0, above, log_below)
-
-
-def _maximize(
-    score: Callable[[np.ndarray], np.ndarray],
-    taken: np.ndarray,
-    centre: np.ndarray,
-    radius: float,
-    cube: Cube,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Differential evolution on whole arrays, from draws at all scales around `centre`."""
-    dim, is_choice = len(centre), cube.choices > 0
-    shape = (_CANDIDATES, dim)
-    elite, scores = np.empty((0, dim)), np.empty(0)
-    for turn in range(_ROUNDS):
-        if turn < 2:
-            sizes = min(2 * radius, 1) * 10 ** rng.uniform(-2.5, -0.3, (_CANDIDATES, 1))
-            moved = rng.random(shape) < rng.uniform(1 / dim, 1.5, (_CANDIDATES, 1))
-            points = centre + sizes * rng.normal(size=shape) * moved
-            parents = centre
-        else:
-            parents, one, other = elite[rng.integers(len(elite), size=(3, _CANDIDATES))]
-            points = parents + rng.uniform(0.3, 1.2, (_CANDIDATES, 1)) * (one - other)
-            points += rng.normal(size=shape) * elite.std(0) * 0.3
-        is_redrawn = rng.random(shape) < 1 / (is_choice.sum() + 2)
-        choices = np.where(is_redrawn, rng.random(shape), parents)
-        points = cube.snap(np.where(is_choice, choices, points.clip(centre - radius, centre + radius)))
-        known = {row.tobytes() for row in taken}
-        is_new = np.array([row.tobytes() not in known for row in points])
-        elite = np.vstack([elite, points])
-        scores = np.append(scores, np.where(is_new, score(points), -np.inf))
-        _, order = np.unique(-scores, return_index=True)
-        elite, scores = elite[order[:_ELITE]], scores[order[:_ELITE]]
-    return elite[0]
 
 
 def _distances(points: np.ndarray, centre: np.ndarray, cube: Cube) -> np.ndarray:

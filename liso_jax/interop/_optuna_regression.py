@@ -100,7 +100,9 @@ class Regression:
         whitened = whitener @ warped
         variance, solved = whitened @ whitened / count, whitened @ whitener
         # The last term is the warp's Jacobian.
-        loss = count / 2 * np.log(variance) - np.log(whitener.diagonal()).sum() + np.log(spans).sum()
+        loss = (
+            count / 2 * np.log(variance) - np.log(whitener.diagonal()).sum() + np.log(spans).sum()
+        )
 
         by_kernel = (whitener.T @ whitener - np.outer(solved, solved / variance)) / 2
         pulls = by_kernel * decay
