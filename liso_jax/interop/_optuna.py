@@ -53,8 +53,8 @@ class LisoSampler(BaseSampler):
     """
 
     _search: StudySearch | None
-    _model: StudyModel
-    _has_model = False  # in a sampler that an earlier release pickled
+    _model: StudyModel | None
+    _has_model = _models_branches = False  # in a sampler that an earlier release pickled
 
     def __init__(
         self,
@@ -68,6 +68,7 @@ class LisoSampler(BaseSampler):
         # Pickled samplers hold these names.
         self._method, self._noisy = default_method(method), bool(stochastic or noisy)
         self._has_model = method is None
+        self._models_branches = method is None and independent_sampler is None
         if reads_budget(self._method):
             raise ValueError(
                 "A schedule for alpha and keep_samples need a budget, which a study does not have. "
@@ -85,10 +86,12 @@ class LisoSampler(BaseSampler):
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        """The parameters that the latest completed trials share, with the same range."""
+        """The parameters that the latest completed trials share, and the conditional ones."""
         with self._lock:
             self._attach(study)
-            return self._steady.calculate(_all_trials(study))
+            steady = self._steady.calculate(_all_trials(study))
+            others = self._steady.of_one_range() if self._models_branches else {}
+            return dict(sorted((others | steady).items()))
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
@@ -99,15 +102,22 @@ class LisoSampler(BaseSampler):
             return {}
         with self._lock:
             self._attach(study)
+            trials, seed = _all_trials(study), self._seed
+            sign = 1 if study.direction == StudyDirection.MINIMIZE else -1
+            if self._has_model:
+                if self._model is None or self._model.distributions != search_space:
+                    self._model = StudyModel(search_space, sign, self._noisy)
+                seed = self._shared_seed(study, trials, trial)
+                if (params := self._model.suggest(trials, trial.number, seed)) is not None:
+                    return params
+            if self._models_branches:
+                steady = self._steady.calculate(trials)
+                search_space = {name: each for name, each in search_space.items() if name in steady}
+                if not search_space:
+                    return {}
             if self._search is None or self._search.distributions != search_space:
-                sign = 1 if study.direction == StudyDirection.MINIMIZE else -1
                 narrowing = _NARROWING if self._has_model else 1
                 self._search = StudySearch(self._method, search_space, sign, self._noisy, narrowing)
-                self._model = StudyModel(search_space, sign, self._noisy)
-            trials = _all_trials(study)
-            seed = self._shared_seed(study, trials, trial) if self._has_model else self._seed
-            if self._has_model and (params := self._model.suggest(trials, trial.number, seed)):
-                return params
             params, note = self._search.suggest(trials, trial.number, seed)
             if note is not None:
                 study._storage.set_trial_system_attr(trial._trial_id, NOTE_KEY, note)
@@ -139,7 +149,7 @@ class LisoSampler(BaseSampler):
         self._independent.reseed_rng()
 
     def __getstate__(self) -> dict[str, Any]:
-        names = "_method", "_noisy", "_seed", "_independent", "_has_model"
+        names = "_method", "_noisy", "_seed", "_independent", "_has_model", "_models_branches"
         return {name: getattr(self, name) for name in names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -163,7 +173,7 @@ class LisoSampler(BaseSampler):
         if self._study != (identity := (study.study_name, id(study._storage))):
             self._study = identity
             self._steady = SteadyParameters()
-            self._search = None
+            self._search = self._model = None
 
 
 def _all_trials(study: Study) -> list[FrozenTrial]:

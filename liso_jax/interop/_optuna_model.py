@@ -40,7 +40,7 @@ class StudyModel:
     def __init__(
         self, distributions: dict[str, BaseDistribution], sign: int, stochastic: bool
     ) -> None:
-        self._sign = sign
+        self.distributions, self._sign = distributions, sign
         self._cube, self._space = Cube(distributions), StudySpace(distributions, None, stochastic)
         self._tried = TriedPoints(self._space)
         self._finished: dict[int, _Row | None] = {}
@@ -80,11 +80,11 @@ class StudyModel:
     def _row(self, trial: FrozenTrial) -> _Row | None:
         if trial.number in self._finished:
             return self._finished[trial.number]
-        params = self._suggested.get(trial.number, {}) | trial.params
-        row = None
-        if self._space.covers(params):
-            row = _Row(self._cube.encode(params), math.nan, {}, False)
-        if not trial.state.is_finished():
+        is_over = trial.state.is_finished()
+        params = trial.params if is_over else self._suggested.get(trial.number, {}) | trial.params
+        point = self._cube.encode(params)
+        row = None if point is None else _Row(point, math.nan, {}, False)
+        if not is_over:
             return row
         if row:
             value, given = value_of(trial, self._sign), constraints_of(trial)

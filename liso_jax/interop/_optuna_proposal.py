@@ -40,7 +40,7 @@ class Evidence(NamedTuple):
 
     def near_best(self, cube: Cube) -> "Evidence":
         """The rows that a fit uses."""
-        distances = _distances(self.points, self.points[self.best], cube)
+        distances = cube.distances(self.points, self.points[self.best]).max(1)
         distances[self.best] = -1
         rows = np.sort(np.argsort(distances, kind="stable")[:WINDOW])
         return Evidence(*(column[rows] for column in self))
@@ -57,17 +57,32 @@ def propose(evidence: Evidence, cube: Cube, rng: np.random.Generator) -> np.ndar
     radius = 1.0
     if len(evidence.points) > WINDOW:
         # The fit knows nothing of the trials beyond the window.
-        radius = np.abs(near.points - centre)[:, cube.choices == 0].max(initial=0) or 1.0
+        radius = cube.distances(near.points, centre)[:, cube.choices == 0].max(initial=0) or 1.0
     span = min(2 * radius, 1)
     origin = cube.features(centre[None], span)
     promise = _log_promise(near, cube.features(near.points, span) - origin, cube.owners)
-    taken = {point.tobytes() for point in near.points}
+    taken = {row.tobytes() for row in cube.features(near.points, span)}
+    complete = near.points[np.isfinite(near.values)]
 
     def score(points: np.ndarray) -> np.ndarray:
-        is_taken = [point.tobytes() in taken for point in points]
-        return np.where(is_taken, -np.inf, promise(cube.features(points, span) - origin))
+        features = cube.features(_as_run(points, complete, cube), span)
+        is_taken = [row.tobytes() in taken for row in features]
+        return np.where(is_taken, -np.inf, promise(features - origin))
 
-    return best_candidate(score, centre, radius, cube, rng)
+    return best_candidate(score, np.nan_to_num(centre, nan=0.5), radius, cube, rng)
+
+
+def _as_run(points: np.ndarray, complete: np.ndarray, cube: Cube) -> np.ndarray:
+    """Without the parameters that the objective would not ask for.
+
+    Its branches are unknown, but hang on discrete values: go by the trial that is nearest in those.
+    """
+    if not np.isnan(complete).any():
+        return points
+    switches = np.flatnonzero(cube.is_discrete)
+    gaps = cube.distances(complete, points[:, None])
+    nearest = (gaps[..., switches].sum(2) + 1e-6 * gaps.mean(2)).argmin(1)
+    return np.where(np.isnan(complete[nearest]), np.nan, points)
 
 
 def _first_point(taken: np.ndarray, cube: Cube, rng: np.random.Generator) -> np.ndarray:
@@ -77,7 +92,7 @@ def _first_point(taken: np.ndarray, cube: Cube, rng: np.random.Generator) -> np.
     point = np.where(np.abs(point - 0.5) < 0.5, point, rng.random(dim))
     for column in np.flatnonzero(cube.choices):
         count = cube.choices[column]
-        uses = np.bincount((taken[:, column] * count).astype(int), minlength=count)
+        uses = (np.floor(taken[:, column, None] * count) == np.arange(count)).sum(0)
         point[column] = (np.argmin(uses + rng.random(count)) + 0.5) / count
     return point
 
@@ -133,7 +148,3 @@ def _log_improvement(mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
     log_below -= (z**2 + np.log(2 * np.pi)) / 2
     above = np.log(np.maximum(z, 1e-300) + np.exp(log_below))
     return np.log(deviation) + np.where(z > 0, above, log_below)
-
-
-def _distances(points: np.ndarray, centre: np.ndarray, cube: Cube) -> np.ndarray:
-    return np.where(cube.choices, points != centre, np.abs(points - centre)).max(1)

@@ -20,6 +20,7 @@ class SteadyParameters:
     def __init__(self) -> None:
         self._seen: set[int] = set()
         self._streaks: dict[str, tuple[BaseDistribution, int, int]] = {}  # length, length needed
+        self._ranges: dict[str, BaseDistribution | None] = {}
         self._beginnings: collections.Counter[tuple[str, str]] = collections.Counter()
 
     def calculate(self, trials: Sequence[FrozenTrial]) -> dict[str, BaseDistribution]:
@@ -34,9 +35,14 @@ class SteadyParameters:
             if length >= min(needed, len(self._seen)) and not each.single()
         }
 
+    def of_one_range(self) -> dict[str, BaseDistribution]:
+        """All that `calculate` has met, even if they come and go, but for those that changed."""
+        return {name: each for name, each in self._ranges.items() if each and not each.single()}
+
     def _extend(self, name: str, each: BaseDistribution) -> tuple[BaseDistribution, int, int]:
         last, length, needed = self._streaks.get(name, (None, 0, 0))
         if last == each:
             return each, length + 1, needed
+        self._ranges[name] = each if self._ranges.get(name, each) == each else None
         self._beginnings[key := (name, distribution_to_json(each))] += 1
         return each, 1, _WAIT ** self._beginnings[key]

@@ -74,6 +74,17 @@ def test_a_short_mixed_study_is_ahead_of_tpe():
     assert (ours.best_params["kind"], ours.best_params["depth"]) == ("c", 9)
 
 
+def test_conditional_parameters_are_modelled():
+    def objective(trial):
+        kind = trial.suggest_categorical("kind", "abc")
+        own = trial.suggest_float(f"{kind}_rate", -5, 5)
+        return (kind != "b") + (own - 3) ** 2 / 10 + (trial.suggest_float("x", -5, 5) + 1) ** 2 / 10
+
+    assert run(objective, 40).best_params == pytest.approx(
+        {"kind": "b", "b_rate": 3, "x": -1}, abs=0.02
+    )
+
+
 def test_the_method_takes_over_near_the_best_trial_and_survives_a_resume():
     unbroken, resumed = run(bowl, 112), run(bowl, 95)
     for count in (8, 9):
