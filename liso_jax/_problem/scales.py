@@ -13,6 +13,7 @@ from liso_jax._pytrees.structs import PyTree
 _NO_BOUND = 1e6  # times the start's scale: such a range only stands for "none"
 _MOST_CHOSEN = 128  # more entries than this were drawn at random, so a small one means nothing
 _CHANCE = 0.1  # an entry may be this much smaller than the default sigma, and mean nothing
+_FIRST_LOOK = 0.4  # of a sigma that only the start suggests: widening is safer than narrowing
 
 
 def is_matrix(sigma: PyTree) -> bool:
@@ -58,12 +59,13 @@ def _defaults(xp: Any, start: Any, box: Any) -> tuple[Any, Any]:
     """
     halves, largest = xp.abs(start) / 2, xp.abs(start).max()
     sigma = unbounded = xp.maximum(halves, xp.where(largest > 0, xp.minimum(largest, 1), 1))
+    look = xp.where(largest > 0, _FIRST_LOOK, 1)
     if box is not None:
         quarter = box[1] / 4 - box[0] / 4
         is_meant = (quarter > 0) & (quarter / _NO_BOUND < xp.maximum(unbounded, 1))
-        sigma = xp.where(is_meant, quarter, unbounded)
+        sigma, look = xp.where(is_meant, quarter, unbounded), xp.where(is_meant, 1, look)
     if len(start) > _MOST_CHOSEN:
         return sigma, xp.ones_like(sigma)
     near = xp.where(halves > 0, halves, xp.where(largest > 0, unbounded, sigma))
     share = (near / sigma).clip(np.finfo(start.dtype).tiny ** 0.25, 1)
-    return sigma, xp.maximum(share, xp.minimum(share / _CHANCE, 1) ** 2)
+    return sigma, look * xp.maximum(share, xp.minimum(share / _CHANCE, 1) ** 2)

@@ -158,6 +158,19 @@ def test_a_start_whose_entries_lie_decades_apart_needs_no_sigma(bounds):
         np.testing.assert_allclose(abs(run(key)), truth, rtol=1e-3)
 
 
+def test_a_zero_in_the_start_may_stand_for_a_millionth(x64):
+    heat = np.linspace(0, 600, 25)
+    lengths = 50 + 0.1 * heat + 3e-5 * heat**2 + 0.1 * np.cos(heat)
+
+    def misfit(x):
+        return bowl(x[0] * (1 + x[1] * heat + x[2] * heat**2), lengths)
+
+    level, *others = np.polynomial.polynomial.polyfit(heat, lengths, 2)
+    for key in jax.random.split(KEY, 8):
+        result = liso.minimize(misfit, np.array([40, 1e-3, 0]), key=key, budget=1500)
+        np.testing.assert_allclose(result.x, [level, *(others / level)], rtol=1e-4)
+
+
 def test_a_budget_that_ends_in_a_slow_run_still_gives_a_polished_point():
     def run(key):
         options = {"budget": 5000, "method": liso.CovarianceLiso(2.0), "args": (index,)}

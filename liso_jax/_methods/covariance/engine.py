@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._math import sampling, weights
 from liso_jax._methods.covariance import distribution
+from liso_jax._methods.covariance.backtracking import backtrack
 from liso_jax._methods.covariance.batches import Clock, Pending, Told
 from liso_jax._methods.covariance.distribution import Gaussian
 from liso_jax._methods.covariance.restarts import Kind, Plan, Restarts, sweep_points
@@ -166,6 +167,10 @@ class Engine:
         progress = lane.progress.after(chosen, least, best.value, run.learning_rate)
         if noisy:
             progress = progress._replace(best=progress.level)
+        elif not self.learner.slots.mirrored:  # a wide batch's average is worth more than a point
+            failed = (least >= lane.progress.best) & (lane.progress.best <= best.value)
+            failed &= (run.learning_rate == 1) & chosen.pull.any() & (told.runs >= 0).any()
+            run = run._replace(gaussian=backtrack(run.gaussian, best.point, failed))
         lane = select(current.any(), Lane(run, progress, lane.plan.after_batch()), lane)
         run, progress, plan = lane
 
