@@ -97,6 +97,19 @@ def test_under_noise_the_error_keeps_falling_far_below_the_noise(name):
     assert np.median(late) < min(4e-3, np.median(early) / 3)
 
 
+def test_outliers_do_not_keep_an_exact_quadratic_from_being_found():
+    def spiked(x, key):
+        chance, size = jax.random.split(key)
+        spike = jax.random.bernoulli(chance, 0.2) * jax.random.cauchy(size)
+        return rotated(x, index) + spike
+
+    index, options = index_of("mild ellipsoid"), {"budget": 1500, "stochastic": True}
+    answers = [
+        liso.minimize(spiked, np.zeros(DIM), key=k, **options).x for k in jax.random.split(KEY, 5)
+    ]
+    assert np.median([rotated(x, index) for x in answers]) < 1e-6
+
+
 def test_one_dimension_with_the_optimum_on_a_bound_or_far_from_a_tiny_sigma():
     def cone(x):
         return jnp.abs(x - 30)

@@ -43,20 +43,20 @@ class Rates(NamedTuple):
     speedup: Scalar  # for what has only d numbers to learn (Ros and Hansen, 2008)
 
     @classmethod
-    def of(cls, dim: int, size: int, learning_rate: Scalar) -> "Rates":
+    def of(cls, dim: int, size: int, learning_rate: Scalar, shape_share: Scalar | float) -> "Rates":
         mu = parents(size)
         size_path = (mu + 2) / (dim + mu + 5)  # (55)
         damping = 1 + size_path + 2 * max(math.sqrt((mu - 1) / (dim + 1)) - 1, 0)
         rank_one = 2 / ((dim + 1.3) ** 2 + mu)  # (57)
         rank_mu = min(2 * (mu - 1.75 + 1 / mu) / ((dim + 2) ** 2 + mu), 1 - rank_one)  # (58)
         keeps_definite = (1 - rank_one - rank_mu) / (dim * rank_mu)  # (52)
-        boosted = rank_mu * _RANK_MU_BOOST
+        boosted = rank_mu * _RANK_MU_BOOST * shape_share
         # Two of the rates grow with the population, until they near 1 an update.
         return cls(
             size_path=jnp.minimum(size_path, learning_rate),
             shape_path=learning_rate * (4 + mu / dim) / (dim + 4 + 2 * mu / dim),  # (56)
             step_size=learning_rate * (size_path / damping),
-            rank_one=learning_rate * rank_one,
+            rank_one=learning_rate * rank_one * shape_share,
             rank_mu=jnp.minimum(boosted, learning_rate),
             negative=min(1 + rank_one / rank_mu, keeps_definite),
             speedup=jnp.maximum(

@@ -14,6 +14,7 @@ from liso_jax._methods.covariance.weighing import Weights
 from liso_jax._problem.task import Task
 
 _RATE = 0.2  # at which the logarithms of both follow their signals
+_SHAPE_SHARE = 0.3
 _WIDEST = 1.2  # times the starting width
 _BIAS = 0.4  # in standard deviations of the path's length, so that a random walk cools
 _TRAVEL = 2.25  # likewise: beyond it the search is on its way somewhere
@@ -51,6 +52,10 @@ class Annealing:
         reach = jnp.minimum(gauge.reach * jnp.exp(travel), 1e6)
         rate = jnp.minimum(rate * jnp.exp(_RATE * rate * share * (paths.excess - _BIAS * unit)), 1)
         return gauge._replace(reach=reach), jnp.minimum(log_growth, jnp.log(reach / widths)), rate
+
+    def shape_share(self, rate: Scalar) -> Scalar:
+        """Weights that are mostly noise would take the shape on a random walk."""
+        return _SHAPE_SHARE * rate**0.5
 
     def contrast(self, gauge: Gauge) -> Scalar:
         return gauge.reading.contrast

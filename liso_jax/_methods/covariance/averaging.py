@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Scalar
 
 from liso_jax._methods.covariance.distribution import Gaussian
 
-_LEASH = 6.0  # a mean that is further from its average than so many jitters has moved on
+_LEASH = 3.0  # a mean that is further from its average than so many jitters has moved on
 
 
 class Average(NamedTuple):

@@ -18,6 +18,7 @@ from liso_jax._methods.covariance.distribution import Gaussian
 from liso_jax._methods.covariance.restarts import Kind, Plan, Restarts, sweep_points
 from liso_jax._methods.covariance.run import Learner, Run, resolution
 from liso_jax._methods.covariance.stopping import Progress
+from liso_jax._methods.covariance.surrogate import Window
 from liso_jax._methods.covariance.weighing import Weights
 from liso_jax._methods.state import Report
 from liso_jax._problem.task import Task
@@ -167,10 +168,11 @@ class Engine:
         progress = lane.progress.after(chosen, least, best.value, run.learning_rate)
         if noisy:
             progress = progress._replace(best=progress.level)
-        elif not self.learner.slots.mirrored:  # a wide batch's average is worth more than a point
-            failed = (least >= lane.progress.best) & (lane.progress.best <= best.value)
+        elif isinstance(self.learner.surrogate, Window):  # with it, most good batches gain
+            failed = (least > lane.progress.best) & (lane.progress.best <= best.value)
             failed &= (run.learning_rate == 1) & chosen.pull.any() & (told.runs >= 0).any()
-            run = run._replace(gaussian=backtrack(run.gaussian, best.point, failed))
+            gaussian = backtrack(lane.run.gaussian, run.gaussian, best.point, failed)
+            run = run._replace(gaussian=gaussian)
         lane = select(current.any(), Lane(run, progress, lane.plan.after_batch()), lane)
         run, progress, plan = lane
 

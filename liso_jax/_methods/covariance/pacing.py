@@ -46,5 +46,8 @@ class Pacing(Protocol[Gauge]):
         `widths` are in starting widths, and `share` of what f does may be noise.
         """
 
+    def shape_share(self, rate: Scalar) -> Scalar | float:
+        """How fast the covariance learns, over how fast it would without noise."""
+
     def contrast(self, gauge: Gauge) -> Scalar:
         """The typical difference between the values of a batch."""

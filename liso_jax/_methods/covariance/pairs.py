@@ -54,7 +54,9 @@ def read(slots: Slots, told: Told, gauge: Reading, learning_rate: Scalar) -> tup
     odd, even = (jnp.where(contrast > 0, part / contrast, 0).astype(dtype) for part in (odd, even))
 
     # Weights exp(-alpha f) put a pair's average at -tanh(alpha (f+ - f-) / 2) of its offset.
-    slopes = _SOFTNESS * jnp.tanh(odd / _SOFTNESS)
+    # The skew that wide pairs are to measure lies in their largest differences, so cut those less.
+    softness = _SOFTNESS * jnp.asarray(slots.radii[0:end:2] ** 0.5, dtype)
+    slopes = softness * jnp.tanh(odd / softness)
     # Smoothing over a width w shifts a skewed minimum by a multiple of w^2: extrapolate to w = 0.
     lever = (1 - learning_rate) * wide.any() / (WIDE_VARIANCE - 1)
     shares = (1 + lever) * _shares(narrow, dtype) - lever * _shares(wide, dtype)

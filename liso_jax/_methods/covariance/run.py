@@ -24,6 +24,7 @@ from liso_jax._pytrees.structs import PyTree, select
 _BLIND_GROWTH = 0.4  # of the log width, after a batch that tells nothing
 _PROBE_TRUST = 0.02  # below it, the slots of probes hold samples
 _PATH_YIELDS = 0.45  # how much of the step size's control passes to a fully trusted surrogate
+_OUTLIER = 5.0  # contrasts from the median, beyond which a noisy value is kept from the surrogate
 _WIDE_JUMP = 0.3  # of the way to a winning probe: a wide batch's own average is precise
 
 
@@ -87,7 +88,8 @@ class Learner:
     ) -> tuple[Run, Weights]:
         """One step. `record` is the least value that the run has seen before."""
         slots, pacing, old, rate = self.slots, self.pacing, run.gaussian, run.learning_rate
-        rates = adaptation.Rates.of(task.dim, slots.size, rate)
+        shape_share = 1.0 if pacing is None else pacing.shape_share(rate)
+        rates = adaptation.Rates.of(task.dim, slots.size, rate, shape_share)
 
         # The weights of the samples move the mean and reshape the covariance.
         is_sample, z = told.evaluated & told.is_sample, _whiten(old, told.points)
@@ -151,6 +153,9 @@ class Learner:
             return run, jnp.zeros_like(gaussian.mean)
         assert isinstance(gaussian, Full)
         values = jnp.where(slots.is_wide, jnp.inf, told.values)
+        if self.pacing is not None:
+            limit = _OUTLIER * self.pacing.contrast(run.gauge)
+            values = jnp.where((limit > 0) & (abs(values - typical) > limit), jnp.inf, values)
         data = Data(told.points, values, slots.is_paired(told.slots, is_sample), typical)
         fit, memory = surrogate.fit(run.memory, gaussian, data, jnp.exp(run.advice.log_error))
         # Under noise a slow run averages more batches than a fit holds, so the fit fades faster.
