@@ -54,8 +54,13 @@ def pycma_gap(function, seed, population, handle_noise):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=7)
-    seeds = parser.parse_args().seeds
+    parser.add_argument("--no-peer", action="store_true", help="pycma takes most of the time")
+    options = parser.parse_args()
+    seeds = options.seeds
     for name, function in FUNCTIONS.items():
+        if options.no_peer:
+            print(f"{name:<10} CovarianceLiso {liso_gap(function, seeds):.2e}", flush=True)
+            continue
         theirs = {
             setting: np.median([pycma_gap(function, seed, *setting) for seed in range(seeds)])
             for setting in itertools.product((10, 50, 300), (False, True))

@@ -21,10 +21,10 @@ from liso_jax._pytrees.structs import PyTree, static, struct
 class CovarianceLiso(Method):
     """The default method: Laplace weights inside a search that adapts its scale and shape.
 
-    Without noise it also fits a quadratic model to recent points, restarts, and returns the best
-    point of all its runs. With `stochastic=True` it stops narrowing where noise takes over, and
-    returns an average. The covariance is full up to 128 coordinates, or 32 under noise, and
-    diagonal above that.
+    It also fits a quadratic surrogate to recent points, restarts, and returns the best point of
+    all its runs. With `stochastic=True` it stops narrowing where noise takes over, and returns an
+    average. The covariance is full up to 128 coordinates, or 32 under noise, and above that a
+    diagonal with a few learnt directions.
 
     Args:
         sigma: The starting scale: a number, a tree like `x0`, or a `(dim, dim)` Cholesky factor of
