@@ -1,118 +1,94 @@
 """`LisoSampler` beside Optuna's TPE and CMA-ES samplers, each at its defaults.
 
-python benchmarks/optuna_samplers.py
+python benchmarks/optuna_samplers.py [tuning] [constraints] [bbob] [long]
 """
 
 import math
+import sys
 import time
+import warnings
 
 import numpy as np
 import optuna
-from scipy.linalg import solve
-from scipy.spatial.distance import cdist
-from sklearn.datasets import load_diabetes
+from optuna_problems import CONSTRAINED, TUNING, bbob
+from sklearn.exceptions import ConvergenceWarning
 from timing import describe_machine
 
+from liso_jax import CovarianceLiso
 from liso_jax.interop import LisoSampler
 
-SEEDS = range(100, 107)
-TRIALS = (50, 200)
-DIM = 5
 SAMPLERS = {
     "LisoSampler": LisoSampler,
     "TPE": optuna.samplers.TPESampler,
     "CMA-ES": optuna.samplers.CmaEsSampler,
 }
+ALONE = {"the method alone": lambda seed: LisoSampler(CovarianceLiso(), seed=seed)}
+SOLVED = 1e-8  # COCO's last target: smaller gaps tie
 
 
-def moved(function):
-    """The function, rotated and shifted anew for each seed."""
-
-    def make(rng):
-        centre, rotation = rng.uniform(-3, 3, DIM), np.linalg.qr(rng.normal(size=(DIM, DIM)))[0]
-
-        def objective(trial):
-            x = np.array([trial.suggest_float(f"x{i}", -5, 5) for i in range(DIM)])
-            return function(rotation @ (x - centre))
-
-        return objective
-
-    return make
+def run(problem, sampler, seed, trials):
+    """The best feasible value, and the processor's milliseconds a trial."""
+    objective, study = problem(seed), optuna.create_study(sampler=sampler(seed=seed))
+    began = time.process_time()
+    study.optimize(objective, n_trials=trials)
+    milliseconds = 1e3 * (time.process_time() - began) / trials
+    complete = study.get_trials(deepcopy=False, states=[optuna.trial.TrialState.COMPLETE])
+    feasible = [t.value for t in complete if all(size <= 0 for size in t.constraints.values())]
+    return min(feasible, default=math.inf), milliseconds
 
 
-def mixed(rng):
-    """Two log ranges, an integer and two categories, one of which moves the best rate."""
-    rate, decay, depth = rng.uniform(-4, -2), rng.uniform(-6, -2), rng.integers(2, 12)
-    optimizer_cost, activation_cost = rng.permutation(3) / 2, rng.permutation(4) / 4
-
-    def objective(trial):
-        optimizer = trial.suggest_categorical("optimizer", range(3))
-        best_rate = rate + optimizer_cost[optimizer]
-        return (
-            (math.log10(trial.suggest_float("rate", 1e-5, 1, log=True)) - best_rate) ** 2
-            + (math.log10(trial.suggest_float("decay", 1e-7, 0.1, log=True)) - decay) ** 2 / 4
-            + (trial.suggest_int("depth", 1, 12) - depth) ** 2 / 10
-            + optimizer_cost[optimizer]
-            + activation_cost[trial.suggest_categorical("activation", range(4))]
-        )
-
-    return objective
+def compare(problem, samplers, seeds, trials):
+    """Values and costs, with a row a sampler and a column a seed."""
+    runs = [[run(problem, each, seed, trials) for seed in seeds] for each in samplers.values()]
+    return np.moveaxis(runs, -1, 0)
 
 
-def kernel_ridge(rng):
-    """Validation error on scikit-learn's diabetes data: a ridge and ten length scales."""
-    features, target = load_diabetes(return_X_y=True)
-    features, target = features / features.std(0), (target - target.mean()) / target.std()
-    train, held_out = np.split(rng.permutation(len(target)), [150])
+def tally(ours, theirs):
+    return f"{(ours < theirs).sum()}-{(ours > theirs).sum()}"
 
-    def objective(trial):
-        scaled = features / [
-            trial.suggest_float(f"scale{i}", 0.3, 100, log=True) for i in range(10)
+
+def print_head(first, columns):
+    print(f"\n| {first} | {' | '.join(columns)} |\n{'| --- ' * (len(columns) + 1)}|")
+
+
+def by_problem(problems, seeds):
+    print_head(f"median of {seeds} seeds, 50 trials (seeds won-lost)", SAMPLERS)
+    for name, problem in problems.items():
+        (ours, *peers), _ = compare(problem, SAMPLERS, range(seeds), 50)
+        cells = [f"{np.median(each):.4g} ({tally(ours, each)})" for each in peers]
+        print(f"| {name} | {np.median(ours):.4g} | {' | '.join(cells)} |", flush=True)
+
+
+def over_bbob(samplers, dims, instances, trials):
+    print_head("functions won-lost; our gap over theirs; those lost", list(samplers)[1:])
+    for dim in dims:
+        runs = [compare(bbob(f, dim), samplers, range(instances), trials) for f in range(1, 25)]
+        gaps, costs = np.moveaxis(runs, 0, -1)
+        ours, *peers = np.log(np.maximum(gaps, SOLVED)).mean(1)
+        cells = [
+            f"{tally(ours, each)}; {np.exp(np.median(ours - each)):.2f}; "
+            f"{np.flatnonzero(ours > each) + 1}"
+            for each in peers
         ]
-        kernel = np.exp(-cdist(scaled, scaled[train], "sqeuclidean"))
-        ridge = trial.suggest_float("ridge", 1e-4, 100, log=True) * np.eye(len(train))
-        weights = solve(kernel[train] + ridge, target[train], assume_a="pos")
-        return np.mean((kernel[held_out] @ weights - target[held_out]) ** 2)
-
-    return objective
+        print(f"| d = {dim}, {trials} trials | {' | '.join(cells)} |")
+        print(f"| ms a trial: {np.median(costs, (1, 2)).round(1)} |", flush=True)
 
 
-PROBLEMS = {
-    "ellipsoid": moved(lambda z: np.sum(np.logspace(0, 3, DIM) * z**2)),
-    "Rosenbrock": moved(lambda z: np.sum(100 * (z[1:] - z[:-1] * (z[:-1] + 2)) ** 2 + z[:-1] ** 2)),
-    "Rastrigin": moved(lambda z: np.sum(z**2 + 10 - 10 * np.cos(2 * np.pi * z))),
-    "mixed": mixed,
-    "kernel ridge": kernel_ridge,
+PARTS = {
+    "tuning": lambda: by_problem(TUNING, 7),
+    "constraints": lambda: by_problem(CONSTRAINED, 5),
+    "bbob": lambda: over_bbob(SAMPLERS, (3, 10), 3, 50),
+    "long": lambda: over_bbob(SAMPLERS | ALONE, (5,), 1, 300),
 }
-
-
-def run(problem, sampler, seed):
-    """The best value after each number of trials, and the milliseconds a trial."""
-    objective = problem(np.random.default_rng(seed))
-    study, began = optuna.create_study(sampler=sampler(seed=seed)), time.perf_counter()
-    study.optimize(objective, n_trials=TRIALS[-1])
-    milliseconds = 1e3 * (time.perf_counter() - began) / TRIALS[-1]
-    return [min(trial.value for trial in study.trials[:n]) for n in TRIALS] + [milliseconds]
 
 
 def main():
     optuna.logging.set_verbosity(optuna.logging.ERROR)
+    warnings.simplefilter("ignore", ConvergenceWarning)
     describe_machine()
-    print(f"Optuna {optuna.__version__}, medians of {len(SEEDS)} seeds\n")
-    print(f"| problem | trials | {' | '.join(SAMPLERS)} | seeds won against each |")
-    print("|---" * (len(SAMPLERS) + 3) + "|")
-    costs = []
-    for name, problem in PROBLEMS.items():
-        runs = np.array(
-            [[run(problem, each, seed) for seed in SEEDS] for each in SAMPLERS.values()]
-        )
-        costs.append(runs[..., -1])
-        for column, trials in enumerate(TRIALS):
-            best = runs[..., column]
-            medians = " | ".join(f"{value:.3g}" for value in np.median(best, 1))
-            wins = ", ".join(map(str, (best[0] < best[1:]).sum(1)))
-            print(f"| {name} | {trials} | {medians} | {wins} |", flush=True)
-    print(f"| ms a trial | | {' | '.join(f'{ms:.1f}' for ms in np.median(costs, (0, 2)))} | |")
+    print(f"Optuna {optuna.__version__}")
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
 
 
 if __name__ == "__main__":
