@@ -35,9 +35,9 @@ class LisoSampler(BaseSampler):
             ones while a constraint binds. `CovarianceLiso()` draws the rest.
         seed: Makes a study without parallel trials repeatable.
         stochastic: Whether the objective gives different values at one point.
-        independent_sampler: Samples the first trial, and any parameter that is new, comes and
-            goes, or keeps changing its range. By default Optuna's `TPESampler`, or its
-            `RandomSampler` if a `method` is given.
+        independent_sampler: Samples the first trial, and any parameter that is new or keeps
+            changing its range. Also conditional ones, which by default only the model takes from
+            it. By default Optuna's `TPESampler`, or its `RandomSampler` if a `method` is given.
         noisy: Another name for `stochastic`.
 
     Example:
@@ -47,7 +47,7 @@ class LisoSampler(BaseSampler):
         ...     x, k = trial.suggest_float("x", -5, 5), trial.suggest_int("k", 1, 10)
         ...     return (x - 2) ** 2 + (k - 3.4) ** 2
         >>> study = optuna.create_study(sampler=LisoSampler(seed=0))
-        >>> study.optimize(objective, n_trials=200)
+        >>> study.optimize(objective, n_trials=50)
         >>> print(round(study.best_params["x"], 1), study.best_params["k"])
         2.0 3
     """
