@@ -34,6 +34,7 @@ class Task:
     stochastic: bool = static()
     value_dtype: np.dtype = static()
     before: Any = None  # the evaluations before `budget`'s, if a run was resumed
+    has_plateaus: bool = static(default=False)  # and cliffs, as a policy's return has
 
     @property
     def dim(self) -> int:

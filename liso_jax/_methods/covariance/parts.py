@@ -13,6 +13,7 @@ from liso_jax._methods.covariance.moves import Direct, Optax
 from liso_jax._methods.covariance.restarts import Restarts
 from liso_jax._methods.covariance.roaming import Roaming
 from liso_jax._methods.covariance.run import Learner
+from liso_jax._methods.covariance.scouting import Scouting
 from liso_jax._methods.covariance.surrogate import Pairs, Surrogate, Window
 from liso_jax._problem.task import Task
 
@@ -26,7 +27,7 @@ _FEW = 32  # noisy coordinates, up to which pairs can measure curvature
 def default_size(task: Task, averages: bool) -> int:
     """CMA-ES's population, or less where the surrogate learns from every batch."""
     if averages:
-        return 2 * max(6 if task.dim <= _FEW else 8, math.isqrt(task.dim) // 2)
+        return 2 * max(8 if _is_rugged(task) else 6, math.isqrt(task.dim) // 2)
     if _surrogate(task.dim, 1, 1) is None:
         return 4 + int(3 * math.log(task.dim))
     return max(3 + int(2 * math.log(task.dim)), 5)
@@ -34,7 +35,7 @@ def default_size(task: Task, averages: bool) -> int:
 
 def assemble(task: Task, size: int, optimizer: optax.GradientTransformation | None) -> Engine:
     averages = task.stochastic or optimizer is not None
-    roams = optimizer is not None or (task.stochastic and task.dim > _FEW)
+    roams = optimizer is not None or (task.stochastic and _is_rugged(task))
     lanes = 1 if averages else max(size // max(_LANE, 2 * task.dim**2), 1)
     share = size // lanes
     is_wide = share >= _WIDE
@@ -45,11 +46,17 @@ def assemble(task: Task, size: int, optimizer: optax.GradientTransformation | No
         weighing.weigh,
         surrogate=None if roams else _surrogate(task.dim, share, (share - probes) // 2),
         move=Optax(optimizer) if optimizer else Direct(),
-        pacing=Roaming(travels=not optimizer) if roams else Annealing(slots) if averages else None,
+        pacing=Roaming(share, not optimizer) if roams else Annealing(slots) if averages else None,
+        scouting=Scouting(share) if roams and not optimizer else None,
     )
     is_full = task.dim <= (_FEW if roams else _MOST_FULL)
     restarts = Restarts(share, sweeps=not slots.mirrored)
     return Engine(size, lanes, is_full, learner, restarts, may_restart=not roams)
+
+
+def _is_rugged(task: Task) -> bool:
+    """Whether pairs cannot measure curvature under noise."""
+    return task.dim > _FEW or task.has_plateaus
 
 
 def _surrogate(dim: int, size: int, pairs: int) -> Surrogate[Any] | None:

@@ -15,6 +15,7 @@ from liso_jax._methods.covariance.batches import Clock, Slots, Told
 from liso_jax._methods.covariance.distribution import Full, Gaussian
 from liso_jax._methods.covariance.moves import Move
 from liso_jax._methods.covariance.pacing import Pacing, Step
+from liso_jax._methods.covariance.scouting import Scouting
 from liso_jax._methods.covariance.steering import Advice, Steering
 from liso_jax._methods.covariance.surrogate import Data, Surrogate
 from liso_jax._methods.covariance.weighing import Weights
@@ -35,6 +36,7 @@ class Run(NamedTuple):
     memory: PyTree  # the surrogate's
     advice: Advice
     motion: PyTree  # the move's
+    scouts: PyTree
     gauge: PyTree  # the pacing's
     average: Average | None  # only under noise
 
@@ -52,6 +54,7 @@ class Learner:
     surrogate: Surrogate[Any] | None
     move: Move
     pacing: Pacing[Any] | None  # only under noise
+    scouting: Scouting | None = None
 
     @property
     def averages(self) -> bool:
@@ -67,6 +70,7 @@ class Learner:
             memory=self.surrogate and self.surrogate.start(task),
             advice=Advice.none(gaussian.mean),
             motion=self.move.start(task, gaussian.mean),
+            scouts=self.scouting and self.scouting.start(task),
             gauge=self.pacing and self.pacing.start(task),
             average=Average(zeros, zero) if self.averages else None,
         )
@@ -79,6 +83,8 @@ class Learner:
         is_probe = (lengths > 0) & ((advice.trust > _PROBE_TRUST) | must_probe & (lengths == 1))
         samples = gaussian.mean[:, None] + gaussian.offsets(normals * radii)
         probes = advice.origin[:, None] + advice.newton[:, None] * lengths
+        if self.scouting is not None:  # then there is no surrogate to probe for
+            probes, is_probe = self.scouting.draw(run.scouts, gaussian.mean, normals)
         log_size = gaussian.log_size + jnp.log(radii) + math.log(2 * math.pi) / 2
         log_q = -(normals * normals).sum(0) / 2 - dim * log_size
         return jnp.where(is_probe, probes, samples), jnp.where(is_probe, jnp.inf, log_q), ~is_probe
@@ -127,6 +133,10 @@ class Learner:
         run = self._pace(
             task, run._replace(gauge=gauge), old, is_blind * blind + trust * log_growth
         )
+        if self.scouting is not None:
+            scouts, moves = self.scouting.learn(run.scouts, told, pacing.contrast(gauge))
+            fresh = self.start(task, self.scouting.opening(scouts, old), jnp.ones_like(rate))
+            run = select(moves, fresh, run._replace(scouts=scouts))
         # An outlier may be the best value, but hardly the median.
         return run, chosen._replace(best=chosen.median, spread=pacing.contrast(gauge))
 
