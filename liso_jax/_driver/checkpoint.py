@@ -74,11 +74,12 @@ class Checkpoint:
                 "Call as before, or give another path."
             )
         tally = Tally(*(arrays[name] for name in Tally._fields))
-        if (beyond := int(tally.num_evals) - self._goal) > 0:
+        if (beyond := int(tally.num_evals) - self._goal - self._job.reserve) > 0:
             raise ValueError(
                 f"{self._path} has gone {beyond:,} evaluations beyond this budget. Raise the "
                 "budget, or give another path."
             )
+        self._goal = max(self._goal, int(tally.num_evals))  # its writer may have kept no reserve
 
         def leg(first: int) -> tuple[Job, dict[str, PyTree]]:
             """The job from evaluation `first` on, and the stored groups that fit it."""

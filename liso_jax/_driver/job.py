@@ -45,6 +45,11 @@ class Job(abc.ABC):
         """The steps that an accelerator makes between two questions to its host."""
         return 1
 
+    @property
+    def reserve(self) -> int:
+        """The evaluations of the caller's budget that are kept back for `finish`."""
+        return 0
+
     @abc.abstractmethod
     def loop(self) -> Loop: ...
 

@@ -13,16 +13,19 @@ from liso_jax._methods.base import answer
 from liso_jax._methods.state import Draw, State
 from liso_jax._pytrees.structs import PyTree, static, struct
 from liso_jax.rl._moments import Moments
+from liso_jax.rl._race import ROUNDS, Race, Standing
 
-_CURVE_INTERVALS = 20
+CURVE_INTERVALS = 20
 
 
 @struct
 class Curve:
     """The learning curve: the start, and 20 evenly spaced checkpoints (fewer in a short run).
 
+    If the run confirms its policy, one more entry is that of the policy chosen.
+
     Attributes:
-        num_episodes: The training episodes played so far.
+        num_episodes: The episodes of the budget played so far.
         mean_return: The mean return of the policy of that moment, on the test episodes.
     """
 
@@ -53,11 +56,16 @@ class PolicySearch(Job):
     test_episodes: int = static()
     common_random_numbers: bool = static()
     chunk_size: int | None = static()
+    race_width: int = static()
 
     @property
     def kind(self) -> str:
         normalised = " on normalised observations" * (self.moments is not None)
         return f"train with {self.episodes_per_candidate} episodes a candidate{normalised}"
+
+    @property
+    def reserve(self) -> int:
+        return -(-ROUNDS * self.race_width // self.episodes_per_candidate)
 
     def first_extra(self) -> _Extra:
         return _Extra(self.moments, jnp.float32(jnp.nan))
@@ -74,25 +82,53 @@ class PolicySearch(Job):
             self.task,
             jax.random.split(self.key)[0],
             self._play_batch,
-            loop.even_checkpoints(steps, _CURVE_INTERVALS),
+            loop.even_checkpoints(steps, CURVE_INTERVALS),
             self._observe,
             watch=watch if self.progress else None,
         )
 
     def finish(self, carry: Carry) -> tuple[Candidate, Curve, jax.Array]:
-        """The curve's test episodes are played only now, which keeps a branch out of the loop."""
-        keys = jax.random.split(jax.random.split(self.key)[1], self.test_episodes)
-
-        def test_returns(row: Any) -> jax.Array:
-            play = functools.partial(self.function, self._candidate(*row))
-            return sharding.map_batch(lambda key: play(key)[0], keys, self.mesh, self.chunk_size)
-
+        """Test episodes and the race are played only now, which keeps a branch out of the loop."""
         counts, *rows = self.loop().observed(carry)
-        curve = Curve(counts * self.episodes_per_candidate, jax.lax.map(test_returns, rows).mean(1))
+        means, winner = self._judge(rows, Race(len(counts), self.race_width))
+        curve = Curve(counts * self.episodes_per_candidate, means)
+        if self.race_width:
+            # A run that was interrupted has not paid for a race, and so takes nothing from it.
+            is_over = carry.step >= self.loop().steps
+            winner = jnp.where(is_over, winner, len(counts) - 1)
+            spent = curve.num_episodes[-1] + is_over * ROUNDS * self.race_width
+            curve = jax.tree.map(jnp.append, curve, Curve(spent, means[winner]))
         if self.progress:
             self._show(True, self.task.budget, curve.mean_return[-1])
-        last = jax.tree.map(lambda column: column[-1], rows)
-        return self._candidate(*last), curve, carry.tally.num_failed
+        chosen = jax.tree.map(lambda column: column[winner], rows)
+        return self._candidate(*chosen), curve, carry.tally.num_failed
+
+    def _judge(self, rows: PyTree, race: Race) -> tuple[jax.Array, jax.Array]:
+        """Each row's mean return on the test episodes, and the row that wins the race.
+
+        Each round also plays a share of the test episodes, so that an episode is compiled once.
+        """
+        test_key, count = jax.random.split(self.key)[1], race.policies * self.test_episodes
+        tests = jnp.arange(count + -count % ROUNDS).reshape(ROUNDS, -1) % count
+
+        def play(slot: tuple[jax.Array, jax.Array]) -> jax.Array:
+            row = jax.tree.map(lambda column: column[slot[0]], rows)
+            return self.function(self._candidate(*row), slot[1])[0]
+
+        def play_round(standing: Standing, number: jax.Array) -> tuple[Standing, jax.Array]:
+            places, episodes = jnp.divmod(tests[number], self.test_episodes)
+            keys = jax.random.split(test_key, self.test_episodes)[episodes]
+            racers, episodes = race.slots(standing, number)
+            race_key = jax.random.split(self.key, 3)[2]
+            fresh = jax.vmap(functools.partial(jax.random.fold_in, race_key))(episodes)
+            slots = jnp.concatenate([places, racers]), jnp.concatenate([keys, fresh])
+            returns = sharding.map_batch(play, slots, self.mesh, self.chunk_size)
+            if race.width:
+                standing = race.after(standing, number, returns[len(places) :])
+            return standing, returns[: len(places)]
+
+        standing, returns = jax.lax.scan(play_round, race.start(), jnp.arange(ROUNDS))
+        return returns.ravel()[:count].reshape(race.policies, -1).mean(1), standing.winner
 
     def _candidate(self, point: jax.Array, moments: Moments | None) -> Candidate:
         statistics = None if moments is None else (moments.mean, moments.std())

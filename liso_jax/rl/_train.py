@@ -19,8 +19,9 @@ from liso_jax.rl._adapters import as_environment
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._moments import Moments
 from liso_jax.rl._policy import Policy, make_policy
+from liso_jax.rl._race import Race
 from liso_jax.rl._rollout import first_observation, play
-from liso_jax.rl._search import Candidate, Curve, PolicySearch
+from liso_jax.rl._search import CURVE_INTERVALS, Candidate, Curve, PolicySearch
 from liso_jax.rl._trainable import floats_of, with_floats
 
 _SIGMA = 0.1
@@ -52,6 +53,7 @@ def train(
     episodes_per_candidate: int = 1,
     common_random_numbers: bool = True,
     normalize_observations: bool = True,
+    confirm: bool = True,
     test_episodes: int = 16,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
@@ -69,13 +71,16 @@ def train(
         params: The start: any pytree. Its floats are trained, and the rest is left as it is.
             An `MLP` makes its own.
         key: A JAX random key.
-        budget: The episodes to train on.
+        budget: The episodes to spend, on training and on confirming.
         method: By default `CovarianceLiso(sigma=0.1)`. That sigma also replaces a `None`.
         episodes_per_candidate: The episodes averaged for each set of parameters tried.
         common_random_numbers: Let all candidates of a batch play the same episodes.
         normalize_observations: Standardise observations by their running mean and deviation.
+        confirm: Spend the last sixteenth of the budget on fresh episodes for the policies along the
+            curve, and return an earlier one if it proves better than the last. A budget below
+            1,008 is too small for that.
         test_episodes: The episodes behind each point of the curve. They are the same at each
-            point, do not affect training, and are not part of the budget.
+            point, do not affect the policy, and are not part of the budget.
         chunk_size: Play at most this many candidates at a time on a device, to save memory.
         mesh: Spread each batch over these devices.
         progress: Show a progress bar.
@@ -95,7 +100,9 @@ def train(
         raise ValueError("params holds no floats to train. Write 0.0 and not 0, for example.")
     method = default_method(method)
     sigma = _SIGMA if method.sigma is None else method.sigma
-    task = make_task(x0, sigma, None, budget // episodes, stochastic=True)
+    race = Race.within(budget if confirm and budget >= 2 * episodes else 0, CURVE_INTERVALS + 1)
+    task = make_task(x0, sigma, None, (budget - race.episodes) // episodes, stochastic=True)
+    task = replace(task, has_plateaus=True)
     normalizes = normalize_observations and not isinstance(policy, Policy)
     moments = Moments.empty(first_observation(env)) if normalizes else None
     job = PolicySearch(
@@ -110,6 +117,7 @@ def train(
         checks.whole_number("test_episodes", test_episodes),
         bool(common_random_numbers),
         None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),
+        race.width,
     )
 
     def present(outcome: tuple[Candidate, Curve, jax.Array]) -> Training:

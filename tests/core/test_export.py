@@ -119,9 +119,11 @@ def test_the_default_method_calls_at_most_one_solver_at_a_wide_batch(dim, size, 
     assert found == Hazards(solver_calls=int(dim < 128))
 
 
-def test_wide_policy_search_never_waits_for_the_host():
-    options = {"budget": 3000, "method": liso.CovarianceLiso(batch_size=256)}
-    assert hazards(module(lambda key: rl.train(Lottery(), key=key, **options), KEY)) == Hazards()
+@pytest.mark.parametrize(("size", "hidden"), [(256, (16, 16)), (None, ())])
+def test_policy_search_never_waits_for_the_host(size, hidden):
+    options = {"budget": 3000, "method": liso.CovarianceLiso(batch_size=size)}
+    given = Lottery(), rl.MLP(Lottery.action_space, hidden)
+    assert hazards(module(lambda key: rl.train(*given, key=key, **options), KEY)) == Hazards()
 
 
 def test_a_target_is_put_to_the_host_once_in_many_wide_batches():
