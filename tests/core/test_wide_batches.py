@@ -72,6 +72,15 @@ def test_a_turned_ellipsoid_is_solved_in_tens_of_steps_and_never_climbs(size, se
     assert (means[:, :15] <= 2 * means[:, :1]).all()
 
 
+def test_a_coordinate_that_hardly_matters_stays_about_as_narrow_as_its_range():
+    method = liso.CovarianceLiso(batch_size=128)
+    state = method.init(jnp.zeros(3), budget=10_000, bounds=(-3.0, 3.0))
+    for key in jax.random.split(KEY, 30):
+        batch, state = method.ask(key, state)
+        state, _ = method.tell(state, batch, jnp.abs(batch.x[:, 0] - 1) ** 0.25)
+        assert state._search.lanes.run.gaussian.widths.max() < 2.01
+
+
 def test_parts_of_a_batch_teach_what_the_whole_does():
     method = liso.CovarianceLiso(1.0, 128)
     batch, state = method.ask(KEY, method.init(jnp.zeros(3), budget=10_000))

@@ -129,7 +129,7 @@ class Learner:
         is_blind = ~chosen.pull.any() & (is_sample.sum() > 2)
         if pacing is None:
             gaussian = run.gaussian.scaled(jnp.where(is_blind, blind, log_growth))
-            return run._replace(gaussian=gaussian), chosen
+            return run._replace(gaussian=_within_bounds(task, gaussian)), chosen
         run = self._pace(
             task, run._replace(gauge=gauge), old, is_blind * blind + trust * log_growth
         )
@@ -193,6 +193,14 @@ class Learner:
 def resolution(task: Task, mean: Float[Array, " d"]) -> Float[Array, " d"]:
     """The least widths that the floats can hold around `mean`."""
     return jnp.finfo(task.dtype).eps * (jnp.abs(mean) + 1e-4 * task.near_widths)
+
+
+def _within_bounds(task: Task, gaussian: Gaussian) -> Gaussian:
+    """Folded, f repeats itself, so a coordinate wider than its range would never narrow again."""
+    if task.box is None:
+        return gaussian
+    widest = jnp.maximum(task.box.upper / 3 - task.box.lower / 3, task.widths)  # as in pycma
+    return gaussian.scaled(jnp.minimum(jnp.log(widest / gaussian.widths), 0))
 
 
 def _whiten(gaussian: Gaussian, points: Float[Array, "d n"]) -> Float[Array, "d n"]:
