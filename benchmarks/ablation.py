@@ -1,7 +1,11 @@
-"""What each part of CovarianceLiso adds to its BBOB score: the score with that part taken out."""
+"""What each part of CovarianceLiso is worth on BBOB: the result with that part swapped or left out.
+
+At the default batch the figure is the score. With `--batch` it is the steps to a gap of 1e-6.
+"""
 
 import argparse
 import contextlib
+import dataclasses
 import itertools
 from unittest import mock
 
@@ -10,48 +14,85 @@ import jax.numpy as jnp
 import numpy as np
 from bbob_liso import covariance_liso
 from bbob_suite import FUNCTIONS, Problem
+from wide import liso_steps
+from wide_suite import MOST_STEPS, WideProblem
 
-from liso_jax._math import temperature, weights
-from liso_jax._methods.covariance import guide, runs, selection
+from liso_jax._math import weights
+from liso_jax._methods.covariance import parts, weighing
 
 
-def rank_weights(gaps, log_q, typical_gap, target):
+def rank_weights(values, z, counted, usual_size):
     """CMA-ES's weights, in place of exp(-alpha f) / q^beta."""
-    finite = jnp.isfinite(gaps)
-    w = jnp.maximum(jnp.log((finite.sum() + 1) / 2 / selection._ranks(gaps)), 0) * finite
-    return weights.ratio(w, w.sum()), jnp.zeros_like(typical_gap)
+    chosen = weighing.weigh(values, z, counted, usual_size)
+    values = jnp.where(counted, values, jnp.inf)
+    ranks = 1 + (values[:, None] > values).sum(1)
+    w = jnp.maximum(jnp.log((counted.sum() + 1) / 2 / ranks), 0) * jnp.isfinite(values)
+    return chosen._replace(pull=weights.ratio(w, w.sum()) * chosen.pull.any())
 
 
-def full_density(z):
-    return -0.5 * (z * z).sum(0)
+def without_density(values, z, counted, usual_size):
+    return weighing.weigh(values, 0 * z, counted, usual_size)
+
+
+def with_learner(**changes):
+    return lambda engine: dataclasses.replace(
+        engine, learner=dataclasses.replace(engine.learner, **changes)
+    )
 
 
 VARIANTS = {
-    "everything": None,
-    "rank weights, not Laplace weights": (temperature, "batch_weights", rank_weights),
-    "no 1/q factor": (selection, "_DENSITY_SPREAD", 0.0),
-    "the full 1/q factor": (selection, "_tempered_log_q", full_density),
-    "no quadratic model": (guide, "MODEL_LIMIT", 0),
-    "no restarts": (runs, "is_over", lambda *_: False),
+    "everything": lambda engine: engine,
+    "rank weights": with_learner(weigh=rank_weights),
+    "no 1/q": with_learner(weigh=without_density),
+    "no surrogate": with_learner(surrogate=None),
+    "no surrogate, rank weights": with_learner(surrogate=None, weigh=rank_weights),
+    "no restarts": lambda engine: dataclasses.replace(engine, may_restart=False),
 }
+
+
+@contextlib.contextmanager
+def swapped(swap):
+    assemble = parts.assemble
+    jax.clear_caches()
+    with mock.patch.object(parts, "assemble", lambda *arguments: swap(assemble(*arguments))):
+        yield
+
+
+def mean_and_error(changes):
+    return changes.mean(), changes.std(ddof=1) / np.sqrt(len(changes))
+
+
+def compare_scores(scores, whole):
+    change, error = mean_and_error(scores - whole)
+    return f"score {scores.mean():.3f}, change {change:+.3f} +- {error:.3f}"
+
+
+def compare_steps(steps, whole):
+    """Over what either solves. An unsolved problem counts as MOST_STEPS."""
+    ratios = np.minimum(steps, MOST_STEPS) / np.minimum(whole, MOST_STEPS)
+    change, error = mean_and_error(np.log(ratios[np.minimum(steps, whole) < np.inf]))
+    return f"solves {(steps < np.inf).sum()}, {np.exp(change):.2f} times the steps +- {error:.0%}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dim", type=int, default=5)
-    parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3, 4, 5])
+    parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--batch", type=int)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     cases = list(itertools.product(FUNCTIONS, [options.dim], options.instances))
-    whole = None
-    for name, patch in VARIANTS.items():
-        jax.clear_caches()
-        with mock.patch.object(*patch) if patch else contextlib.nullcontext():
-            scores = np.array([Problem(*case).score(covariance_liso) for case in cases])
-        whole = scores if whole is None else whole
-        change = scores - whole
-        error = change.std(ddof=1) / np.sqrt(len(cases))
-        print(f"{name:<36}{scores.mean():.3f}  {change.mean():+.3f} +- {error:.3f}", flush=True)
+
+    def measure(case):
+        if options.batch:
+            return liso_steps(WideProblem(*case), options.batch)
+        return Problem(*case).score(covariance_liso)
+
+    compare, results = compare_steps if options.batch else compare_scores, {}
+    for name, swap in VARIANTS.items():
+        with swapped(swap):
+            results[name] = np.array([measure(case) for case in cases])
+        print(f"{name:<28}{compare(results[name], results['everything'])}", flush=True)
 
 
 if __name__ == "__main__":

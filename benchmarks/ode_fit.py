@@ -53,11 +53,11 @@ def loss(log_parameters):
     return jnp.where(solution.result == diffrax.RESULTS.successful, error, jnp.nan)
 
 
-def fit(key, budget):
+def fit(key, budget, **options):
     """One compiled run from a random start in the box."""
     start_key, key = jax.random.split(key)
     x0 = jax.random.uniform(start_key, LOWER.shape, minval=LOWER, maxval=UPPER)
-    return liso.minimize(loss, x0, key=key, budget=budget, bounds=(LOWER, UPPER))
+    return liso.minimize(loss, x0, key=key, budget=budget, bounds=(LOWER, UPPER), **options)
 
 
 def run_liso():

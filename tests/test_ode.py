@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize
 
+import liso_jax as liso
+
 pytest.importorskip("diffrax")
 
 ODE = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "ode_fit.py"))
@@ -23,12 +25,29 @@ def residuals(log_parameters):
     return np.log(counts / ODE["PELTS"]).ravel()
 
 
+@pytest.fixture(scope="module")
+def reference():
+    return optimize.least_squares(residuals, np.log([0.5, 0.03, 0.8, 0.02, 30, 4]))
+
+
 @pytest.mark.slow
-def test_the_compiled_fit_finds_the_least_squares_optimum_past_diverging_solves():
-    reference = optimize.least_squares(residuals, np.log([0.5, 0.03, 0.8, 0.02, 30, 4]))
+def test_the_compiled_fit_finds_the_least_squares_optimum_past_diverging_solves(reference):
     fit = jax.jit(lambda key: ODE["fit"](key, budget=8000))
     result = fit(jax.random.key(0))
     assert result.success
     assert result.num_failed > 0
     assert result.fun == pytest.approx(np.mean(reference.fun**2), rel=1e-3)
     np.testing.assert_allclose(np.exp(result.x), np.exp(reference.x), rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_wide_batch_fits_a_hundred_seeds_in_one_compiled_call(reference):
+    method, target = liso.CovarianceLiso(batch_size=1024), 1.001 * np.mean(reference.fun**2)
+
+    def fit(key):
+        return ODE["fit"](key, budget=1024 * 1000, method=method, target=target)
+
+    # Under vmap every seed would wait for the slowest, which takes a CPU several times as long.
+    results = jax.jit(lambda keys: jax.lax.map(fit, keys))(jax.random.split(jax.random.key(0), 100))
+    assert (results.fun <= target).all()
+    assert np.median(results.num_evals) < 100 * 1024
