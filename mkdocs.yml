@@ -8,6 +8,7 @@ nav:
   - Uses:
       - rl.md
       - control.md
+      - constraints.md
       - host.md
       - refine.md
       - interop.md

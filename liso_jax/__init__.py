@@ -14,6 +14,7 @@ from liso_jax._methods.isotropic_es import IsotropicES
 from liso_jax._methods.liso import Liso
 from liso_jax._methods.random_search import RandomSearch
 from liso_jax._methods.state import Batch, Info, State
+from liso_jax._problem.constraints import Constraint
 from liso_jax._pytrees.structs import static
 
 __version__ = "0.1.0"
@@ -23,6 +24,7 @@ __all__ = [
     "AdaptiveRandomSearch",
     "Average",
     "Batch",
+    "Constraint",
     "Context",
     "CovarianceLiso",
     "CustomMethod",

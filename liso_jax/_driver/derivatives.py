@@ -51,6 +51,8 @@ def _follow(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, .
     cannot = f"liso_jax.{'minimize' if job.sign > 0 else 'maximize'} has no derivative here"
     if task.stochastic:
         raise TypeError(f"{cannot}: with stochastic=True it sees only samples of fun. {_MEND}")
+    if task.limits is not None or task.lattice is not None:
+        raise TypeError(f"{cannot}: it does not follow constraints or integrality. {_MEND}")
     require_memory(f"{cannot}. A Hessian", (task.dim, task.dim), task.dtype, _MEND)
     x = jnp.asarray(task.layout.ravel(jax.tree.leaves(found[0])))
 

@@ -36,17 +36,17 @@ class Evaluator:
         whole_steps, leftover = divmod(task.budget, size)
 
         def of_first(count: int) -> jax.Array:
-            values = self._values(task, draw.points[:, :count], key)
-            return jnp.pad(values, (0, size - count))
+            values = self.at(task, draw.points[:, :count], key)
+            return jnp.pad(values, [(0, size - count)] + [(0, 0)] * (values.ndim - 1))
 
         if leftover == 0 or whole_steps == 0:
             return of_first(leftover or size)
         if self.has_spare_lanes(size):
             padded = jnp.where(draw.evaluated, draw.points, draw.points[:, :1])
-            return self._values(task, padded, key)
+            return self.at(task, padded, key)
         return jax.lax.cond(draw.evaluated[-1], lambda: of_first(size), lambda: of_first(leftover))
 
-    def _values(self, task: Task, points: jax.Array, key: jax.Array) -> jax.Array:
+    def at(self, task: Task, points: jax.Array, key: jax.Array) -> jax.Array:
         size = points.shape[1]
         own_keys = task.stochastic and not self.common_random_numbers
         keys = jax.random.split(key, size) if own_keys else None

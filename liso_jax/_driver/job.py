@@ -60,17 +60,21 @@ class Job(abc.ABC):
     def first_extra(self) -> PyTree:
         return None
 
+    def primed(self, state: State) -> State:
+        """With what is known before the first batch."""
+        return state
+
     def begin(self, past: Past | None) -> Carry:
         method, task = self.method, self.task
         if past is None:
-            return self.loop().begin(start(method, task), self.first_extra())
+            return self.loop().begin(self.primed(start(method, task)), self.first_extra())
         search = past.search
         if past.restart is not None:
             point, scale = past.restart
             factor = jnp.where(jnp.isfinite(scale) & (scale > 0), scale / task.widths, 1)
             sigma = (factor * task.sigma.T).T
             search = start(method, replace(task, x0=point, sigma=sigma))._search
-        return self.loop().begin(State(task, past.tally, search), past.extra)
+        return self.loop().begin(self.primed(State(task, past.tally, search)), past.extra)
 
 
 def signature(tree: PyTree) -> list[str]:

@@ -12,7 +12,8 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from liso_jax._driver import repeating
-from liso_jax._methods.base import Method, absorb
+from liso_jax._methods.absorbing import absorb
+from liso_jax._methods.base import Method
 from liso_jax._methods.state import Draw, State, Tally
 from liso_jax._problem.task import Task
 from liso_jax._pytrees.structs import PyTree, replace, select

@@ -1,6 +1,6 @@
 """A user's function and arguments, checked and traced."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from liso_jax._driver import sharding
 from liso_jax._problem.checks import masked_as_nan
+from liso_jax._problem.constraints import Constraint, Limits, as_levels
 from liso_jax._problem.task import Task
 from liso_jax._pytrees.frozen import freeze, thaw
 from liso_jax._pytrees.structs import PyTree, replace
@@ -24,34 +25,54 @@ def check_call(fun: Any, args: Any) -> None:
 
 
 def trace_objective(
-    fun: Callable[..., Any], args: Any, task: Task, key: jax.Array, mesh: Mesh | None, sign: int = 1
+    fun: Callable[..., Any],
+    args: Any,
+    task: Task,
+    key: jax.Array,
+    mesh: Mesh | None,
+    sign: int = 1,
+    constraints: Sequence[Constraint] = (),
 ) -> tuple[Traced, Task]:
     """`sign * fun` as a function of `(x, key)`, and the task with the dtype of its values.
 
-    Arrays and floats in `fun` and `args` are traced, and all else is read as it is now.
+    Arrays and floats in `fun` and `args` are traced, and all else is read as it is now. With
+    constraints it returns a row: that value, then their levels.
     """
+    shapes: list[tuple[int, ...]] = []
 
     def objective(call: PyTree, x: PyTree, key: jax.Array) -> jax.Array:
-        fun, args = thaw(call)
-        try:
-            value = fun(x, key, *args) if task.stochastic else fun(x, *args)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise TypeError(
-                "fun cannot be traced by JAX: it uses NumPy, or Python control flow, on its "
-                "argument. Write it with jax.numpy, or use liso_jax.host.minimize, which takes any "
-                "Python function."
-            ) from error
-        except TypeError as error:
-            error.add_note(
-                f"fun is called as fun(x, {'key, ' * task.stochastic}*args), and x has the "
-                "structure of x0: for an array, pass jnp.array(x0) and not a list."
-            )
-            raise
-        return _as_scalar(value) if sign > 0 else -_as_scalar(value)
+        fun, args, *functions = thaw(call)
+        value = _as_scalar(_call("fun", fun, x, [key] * task.stochastic, args))
+        value = value if sign > 0 else -value
+        levels = [
+            as_levels(_call(f"constraints[{place}]", function, x, [], args), place, jnp)
+            for place, function in enumerate(functions)
+        ]
+        shapes[:] = [each.shape for each in levels]
+        return jnp.hstack([value, *map(jnp.ravel, levels)]) if levels else value
 
     like = task.layout.like, jax.ShapeDtypeStruct((), key.dtype)
-    traced = sharding.trace_on(mesh, objective, freeze((fun, tuple(args))), *like)
-    return traced, replace(task, value_dtype=traced.dtype)
+    call = freeze((fun, tuple(args), *(each.fun for each in constraints)))
+    traced = sharding.trace_on(mesh, objective, call, *like)
+    limits = Limits.of(constraints, shapes, traced.dtype) if constraints else None
+    return traced, replace(task, value_dtype=traced.dtype, limits=limits)
+
+
+def _call(name: str, fun: Callable[..., Any], x: PyTree, keys: list[Any], args: Any) -> Any:
+    try:
+        return fun(x, *keys, *args)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX: it uses NumPy, or Python control flow, on its "
+            "argument. Write it with jax.numpy, or use liso_jax.host.minimize, which takes any "
+            "Python function."
+        ) from error
+    except TypeError as error:
+        error.add_note(
+            f"{name} is called as fun(x, {'key, ' * len(keys)}*args), and x has the "
+            "structure of x0: for an array, pass jnp.array(x0) and not a list."
+        )
+        raise
 
 
 def _as_scalar(value: Any) -> jax.Array:

@@ -1,6 +1,6 @@
 """`minimize` and `maximize`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +18,8 @@ from liso_jax._driver.search import Search
 from liso_jax._methods.base import Method, check_method
 from liso_jax._methods.covariance_liso import CovarianceLiso
 from liso_jax._problem import checks
+from liso_jax._problem.constraints import Constraint, as_list
+from liso_jax._problem.known import read as read_known
 from liso_jax._problem.task import check_budget, make_task
 from liso_jax._pytrees.structs import PyTree
 
@@ -40,6 +42,9 @@ def minimize(
     resume: Result | None = None,
     callback: Callable[[Result], Any] | None = None,
     checkpoint: FilePath | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
+    integrality: PyTree = None,
+    known: tuple[PyTree, Any] | None = None,
 ) -> Result:
     """Minimizes a JAX function without its gradient, in one compiled loop.
 
@@ -67,6 +72,11 @@ def minimize(
             under `jit` or `vmap`.
         checkpoint: A file that keeps the run. The same call then goes on from it. Not under `jit`
             or `vmap`.
+        constraints: A `Constraint`, or a list of them. The start need not meet them, and `fun` is
+            also called where they are violated.
+        integrality: Booleans like `x0`: true where the value must be whole.
+        known: `(points, values)` that were evaluated already, by anyone. `points` is a tree like
+            `x0` whose leaves have a leading axis. They cost no budget, and can be the answer.
 
     Returns:
         A `Result`. Trouble during the run is reported in its `status`, and never raised.
@@ -102,6 +112,9 @@ def maximize(
     resume: Result | None = None,
     callback: Callable[[Result], Any] | None = None,
     checkpoint: FilePath | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
+    integrality: PyTree = None,
+    known: tuple[PyTree, Any] | None = None,
 ) -> Result:
     """Like `minimize`, for the greatest value. Every value reported has `fun`'s own sign."""
     return _optimize(-1, **locals())
@@ -150,6 +163,9 @@ def _make_job(
     chunk_size: int | None,
     mesh: Mesh | None,
     progress: bool,
+    constraints: Any,
+    integrality: PyTree,
+    known: Any,
 ) -> Search:
     check_call(fun, args)
     method, mesh = default_method(method), sharding.check_mesh(mesh)
@@ -163,8 +179,9 @@ def _make_job(
         if isinstance(target, str) or np.ndim(target) != 0:
             raise TypeError(f"target must be a number, got {target!r}.")
         target = target * float(sign)
-    task = make_task(x0, method.sigma, bounds, check_budget(budget) - 1, stochastic)
+    budget = check_budget(budget) - 1
+    task = make_task(x0, method.sigma, bounds, budget, stochastic, integrality=integrality)
     key = checks.random_key(key)
-    function, task = trace_objective(fun, args, task, key, mesh, sign)
-    options = target, sign, chunk_size, bool(common_random_numbers)
+    function, task = trace_objective(fun, args, task, key, mesh, sign, as_list(constraints))
+    options = target, sign, chunk_size, bool(common_random_numbers), read_known(known, task)
     return Search(method, task, function, key, mesh, bool(progress), *options)

@@ -5,20 +5,44 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from liso_jax._driver.result import History, Result, Status
+from liso_jax._driver.result import History, Remarks, Result, Status
 from liso_jax._methods.base import Method, answer
 from liso_jax._methods.custom import CustomMethod
 from liso_jax._methods.state import State
+from liso_jax._pytrees.structs import replace
+
+SAME_VALUE = 1e-4  # relative: room for a float32 sum taken in another order
 
 
 def conclude(
-    method: Method, state: State, value: jax.Array, history: History, sign: int, target: Any = None
+    method: Method,
+    state: State,
+    value: jax.Array,
+    history: History,
+    sign: int,
+    target: Any = None,
+    may_vary: bool = False,
 ) -> Result:
-    """The result, given `value` at the answer. `value` and `target` are as minimized."""
-    task, x = state._task, answer(method, state)
-    tally = state._tally.record(x[:, None], value[None], jnp.ones(1, bool))
+    """The result, given `value` at the answer. `value` and `target` are as minimized.
+
+    Under constraints `value` is a row, which the levels follow. A function that is not pure
+    `may_vary` at one point.
+    """
+    task, x, earlier = state._task, answer(method, state), state._tally
+    levels, is_feasible = None, jnp.array(True)
+    if task.limits is not None:
+        value, levels = value[0], value[1:]
+        is_feasible = (task.limits.excess(levels) <= method._verdict(state).allowance).all()
+    violation, remarks = standing(method, state, levels)
+    tally = earlier.record(x[:, None], value[None], jnp.ones(1, bool))
+    tally = tally._replace(best_fun=jnp.where(is_feasible, tally.best_fun, jnp.inf))
+    if may_vary and not task.stochastic:
+        differs = ~jnp.isclose(value, earlier.best_fun, SAME_VALUE, 0)
+        is_repeat = (x == earlier.best_x).all() & jnp.isfinite(value + earlier.best_fun)
+        remarks = replace(remarks, is_noisy=is_repeat & differs)
     reasons = {
         Status.INVALID_INPUT: ~(task.is_valid() & _settings_are_valid(method)),
+        Status.INFEASIBLE: ~is_feasible,
         Status.UNBOUNDED: tally.best_fun == -jnp.inf,
         Status.NOTHING_FINITE: tally.best_fun == jnp.inf,
         Status.ANSWER_FAILED: ~jnp.isfinite(value),
@@ -43,7 +67,20 @@ def conclude(
         success=status <= Status.CONVERGED.value,
         status=status,
         history=history,
+        violation=violation,
+        _remarks=remarks,
     )
+
+
+def standing(
+    method: Method, state: State, levels: jax.Array | None = None
+) -> tuple[jax.Array, Remarks]:
+    """The violation at the answer and its cause. `levels` are by default the ones last seen."""
+    task, no = state._task, jnp.array(False)
+    if task.limits is None:
+        return jnp.zeros((), task.value_dtype), Remarks(no, jnp.int32(0), None)
+    excess = task.limits.excess(method._verdict(state).levels if levels is None else levels)
+    return excess.max(), Remarks(no, excess.argmax().astype(jnp.int32), task.limits.names)
 
 
 def _settings_are_valid(method: Method) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from liso_jax._problem.constraints import Names
 from liso_jax._pytrees.structs import PyTree, static, struct
 
 
@@ -21,6 +22,7 @@ class Status(enum.IntEnum):
     ANSWER_FAILED = 6
     INVALID_INPUT = 7
     STOPPED = 8
+    INFEASIBLE = 9
 
     @property
     def message(self) -> str:
@@ -50,7 +52,15 @@ _MESSAGES = {
         "upper, and sigma and the method's other settings finite and not negative."
     ),
     Status.STOPPED: "The run was stopped early, by its callback or by Ctrl-C.",
+    Status.INFEASIBLE: (
+        "No point met the constraints. x is the least violating one. Check that they can be met "
+        "together, then raise the budget."
+    ),
 }
+_NOISE = (
+    " fun gave two different values at one point. If it is noisy, x may only have been lucky: pass "
+    "stochastic=True."
+)
 
 
 @struct
@@ -77,6 +87,15 @@ class Learnt:
 
 
 @struct
+class Remarks:
+    """What `message` says besides the status."""
+
+    is_noisy: Any  # though it was not declared so
+    culprit: Any  # the level with the largest violation
+    names: Names | None = static()
+
+
+@struct
 class Result:
     """The outcome of a run. Under `vmap` every field gains a leading axis.
 
@@ -90,6 +109,7 @@ class Result:
         success: Whether `x` can be used.
         status: A `Status` code.
         history: The run's progress.
+        violation: The largest violation of a constraint at `x`, in its own units; else 0.
     """
 
     x: PyTree
@@ -101,13 +121,34 @@ class Result:
     success: jax.Array
     status: jax.Array
     history: History
+    violation: Any = 0.0
     _learnt: Learnt | None = None
+    _remarks: Remarks | None = None
 
     @property
     def message(self) -> Any:
         """The status in words, or a list of them for a vmapped result. Read it outside `jit`."""
-        return np.array([status.message for status in Status])[np.asarray(self.status)].tolist()
+        remarks = self._remarks or Remarks(False, 0, None)
+
+        def words(status: int, violation: float, is_noisy: bool, culprit: int) -> str:
+            message = Status(status).message
+            if status == Status.INFEASIBLE and remarks.names:
+                amount = f"is off by {violation:.3g}" if violation < np.inf else "is not finite"
+                message += f" At x, {remarks.names.of(culprit)} {amount}."
+            return message + _NOISE * bool(is_noisy)
+
+        facts = self.status, self.violation, remarks.is_noisy, remarks.culprit
+        return np.vectorize(words, [object])(*map(np.asarray, facts)).tolist()
 
     def __repr__(self) -> str:
-        shown = ("x", "fun", "best_fun", "num_evals", "num_failed", "success", "status")
+        shown: tuple[str, ...] = (
+            "x",
+            "fun",
+            "best_fun",
+            "num_evals",
+            "num_failed",
+            "success",
+            "status",
+        )
+        shown += ("violation",) * bool(self._remarks and self._remarks.names)
         return f"Result({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"

@@ -27,7 +27,7 @@ def past_of(result: Any, job: Search) -> Past:
         raise ValueError("resume holds many runs. Resume them under jax.vmap, as they were made.")
     if learnt.source != (source := job.learnt(None).source):
         raise ValueError(f"resume comes from {learnt.source}, but this call is {source}.")
-    if Layout.of(result.best_x) != task.layout:
+    if Layout.of(result.best_x) != Layout.of(task.layout.unravel(task.x0)):
         raise ValueError(
             f"resume is for another x0: its arrays are {signature(result.best_x)}, and those of "
             f"x0 are {signature(task.layout.like)}."

@@ -10,6 +10,7 @@ from liso_jax._driver.evaluation import Evaluator
 from liso_jax._driver.job import Job
 from liso_jax._driver.loop import Carry, Loop
 from liso_jax._driver.result import History, Learnt, Result, Status
+from liso_jax._methods.absorbing import adopt
 from liso_jax._methods.base import answer
 from liso_jax._methods.state import State
 from liso_jax._pytrees.structs import replace, static, struct
@@ -23,10 +24,11 @@ class Search(Job):
     sign: int = static()
     chunk_size: int | None = static()
     common_random_numbers: bool = static()
+    known: Any = None  # flat points, their values in the user's sign, and which are usable
 
     @property
     def kind(self) -> str:
-        return ("minimize" if self.sign > 0 else "maximize") + " with noise" * self.task.stochastic
+        return ("minimize" if self.sign > 0 else "maximize") + self.task.traits
 
     @property
     def block(self) -> int:
@@ -46,24 +48,35 @@ class Search(Job):
             watch=self._watch if self.progress else None,
         )
 
+    def primed(self, state: State) -> State:
+        if self.known is None:
+            return state
+        points, values, usable = map(jnp.asarray, self.known)
+        points, values = jnp.where(usable[:, None], points, self.task.x0), self.sign * values
+        if self.task.limits is not None:
+            outcomes = self._evaluator.at(self.task, points.T, self.key)
+            values = outcomes.at[:, 0].set(values.astype(outcomes.dtype))
+        return adopt(self.method, state, points, values, usable)
+
     def finish(self, carry: Carry) -> Result:
         if self.progress:
             self._show(True, self.task.budget + 1, carry)
         method, state = self.method, self.loop().state(carry)
         x = self.task.layout.unravel(answer(method, state))
         value = self.function(x, loop.noise_key(self.key, carry.first + self._steps))
-        history = self._history(carry)
-        result = outcome.conclude(method, state, value, history, self.sign, self.target)
+        history, may_vary = self._history(carry), self.function.calls_host
+        result = outcome.conclude(method, state, value, history, self.sign, self.target, may_vary)
         was_stopped = (result.status == Status.BUDGET_SPENT.value) & (carry.step < self._steps)
         status = jnp.where(was_stopped, Status.STOPPED.value, result.status)
         return replace(result, status=status, _learnt=self.learnt(carry.search))
 
     def so_far(self, carry: Carry) -> Result:
         """The result without a closing evaluation, which would come out of the budget."""
-        tally, unravel = carry.tally, self.task.layout.unravel
+        tally, unravel, state = carry.tally, self.task.layout.unravel, self.loop().state(carry)
         x, value = tally.best_x, tally.best_fun
         if self.task.stochastic:
-            x, value = answer(self.method, self.loop().state(carry)), jnp.full_like(value, jnp.nan)
+            x, value = answer(self.method, state), jnp.full_like(value, jnp.nan)
+        violation, remarks = outcome.standing(self.method, state)
         return Result(
             x=unravel(x),
             fun=self.sign * value,
@@ -74,7 +87,9 @@ class Search(Job):
             success=jnp.isfinite(tally.best_fun),
             status=jnp.int32(Status.STOPPED.value),
             history=self._history(carry),
+            violation=violation,
             _learnt=self.learnt(carry.search),
+            _remarks=remarks,
         )
 
     def learnt(self, search: Any) -> Learnt:

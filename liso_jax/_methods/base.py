@@ -2,15 +2,17 @@
 
 import abc
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._methods.state import Batch, Draw, Info, Report, State, Tally
-from liso_jax._problem import checks
+from liso_jax._methods.absorbing import absorb, adopt
+from liso_jax._methods.state import Batch, Draw, Info, Report, State, Tally, Verdict
+from liso_jax._problem import checks, known
+from liso_jax._problem.constraints import Constraint, Limits, as_list, shapes_at
 from liso_jax._problem.scales import is_matrix
 from liso_jax._problem.task import Task, check_budget, make_task
 from liso_jax._pytrees.structs import PyTree, replace
@@ -34,6 +36,7 @@ class Method(abc.ABC):
 
     sigma: PyTree
     batch_size: Any
+    _honours_restrictions: ClassVar[bool] = False  # constraints and whole numbers
 
     def __post_init__(self) -> None:
         if not is_matrix(self.sigma):
@@ -42,7 +45,14 @@ class Method(abc.ABC):
             vars(self)["batch_size"] = checks.whole_number("batch_size", self.batch_size)
 
     def init(
-        self, x0: PyTree, *, budget: int, bounds: Any = None, stochastic: bool = False
+        self,
+        x0: PyTree,
+        *,
+        budget: int,
+        bounds: Any = None,
+        stochastic: bool = False,
+        constraints: Constraint | Sequence[Constraint] | None = None,
+        integrality: PyTree = None,
     ) -> State:
         """Starts a search.
 
@@ -51,20 +61,32 @@ class Method(abc.ABC):
             budget: How many values will be told. A schedule ends there; the loop may go on.
             bounds: `(lower, upper)`, each a scalar, a tree like `x0`, or None.
             stochastic: Whether the values are noisy.
+            constraints: Their limits; `tell` then takes their values. Each `fun` is called once, at
+                `x0`, for its shape. With `fun=None`, the limits give the shape.
+            integrality: Booleans like `x0`: true where the value must be whole.
         """
-        return start(self, make_task(x0, self.sigma, bounds, check_budget(budget), stochastic))
+        budget = check_budget(budget)
+        task = make_task(x0, self.sigma, bounds, budget, stochastic, integrality=integrality)
+        if listed := as_list(constraints, needs_functions=False):
+            shapes = shapes_at(listed, task.layout.unravel(task.x0))
+            task = replace(task, limits=Limits.of(listed, shapes, task.value_dtype))
+        return start(self, task)
 
     def ask(self, key: jax.Array, state: State) -> tuple[Batch, State]:
         """Draws a batch. Use a new key each time."""
         return _ask(self, checks.random_key(key), _check_state(state))
 
-    def tell(self, state: State, batch: Batch, values: Any) -> tuple[State, Info]:
+    def tell(
+        self, state: State, batch: Batch, values: Any, constraint_values: Any = None
+    ) -> tuple[State, Info]:
         """Learns from a batch, which may come late or out of order.
 
         Args:
             state: The latest state.
             batch: From `ask`. To tell a part, slice it: `jax.tree.map(lambda a: a[:k], batch)`.
             values: One value per point. NaN, infinities and masked values count as failed.
+            constraint_values: If `init` was given constraints: for each, an array with the batch
+                as its leading axis. Or one array with a row a point.
         """
         if not isinstance(batch, Batch):
             raise TypeError("batch must be the one that ask returned: tell(state, batch, values).")
@@ -78,7 +100,23 @@ class Method(abc.ABC):
                 f"{values.shape}. Give NaN for a point that failed."
             )
         _warn_if_rounded_away(_check_state(state)._task, batch, values)
-        return _tell(self, state, batch, values)
+        return _tell(self, state, batch, _with_levels(state._task, values, constraint_values))
+
+    def tell_known(
+        self, state: State, points: PyTree, values: Any, constraint_values: Any = None
+    ) -> State:
+        """Learns from points that were evaluated elsewhere. They can be the answer.
+
+        Args:
+            state: The latest state.
+            points: A tree like `x0` whose leaves have a leading axis.
+            values: One value per point.
+            constraint_values: As in `tell`.
+        """
+        task = _check_state(state)._task
+        if (rows := known.read((points, values), task)) is None:
+            return state
+        return _adopt(self, state, rows[0], _with_levels(task, rows[1], constraint_values), rows[2])
 
     def estimate(self, state: State) -> PyTree:
         """The current answer, shaped like `x0`."""
@@ -112,6 +150,9 @@ class Method(abc.ABC):
     def _report(self, state: State) -> Report:
         return Report()
 
+    def _verdict(self, state: State) -> Verdict:
+        raise NotImplementedError
+
 
 def check_method(method: Any) -> Method:
     if not isinstance(method, Method):
@@ -119,20 +160,22 @@ def check_method(method: Any) -> Method:
     return method
 
 
+def check_restrictions(method: Method, task: Task) -> None:
+    for name, given in ("constraints", task.limits), ("integrality", task.lattice):
+        if given is not None and not method._honours_restrictions:
+            raise ValueError(
+                f"{type(method).__name__} cannot honour {name}. Use the default method, "
+                "CovarianceLiso."
+            )
+
+
 @jax.jit
 def start(method: Method, task: Task) -> State:
     """`init` for a task that is already checked."""
+    check_restrictions(method, task)
     shape = (method._size(task), task.dim)
     checks.require_memory("A batch", shape, task.dtype, "Lower batch_size.")
     return State(task, Tally.start(task), method._start(task))
-
-
-def absorb(method: Method, state: State, draw: Draw, values: jax.Array) -> State:
-    """`tell` for a flat batch."""
-    chex.assert_equal_shape([values, draw.log_q, draw.evaluated])
-    values = jnp.where(draw.evaluated, values.astype(state._task.value_dtype), jnp.nan)
-    tally = state._tally.record(draw.points, values, draw.evaluated)
-    return replace(state, _tally=tally, _search=method._update(state, draw, values, tally))
 
 
 def answer(method: Method, state: State) -> jax.Array:
@@ -147,6 +190,15 @@ def _check_state(state: Any) -> State:
             "ask returns (batch, state) and tell returns (state, info)."
         )
     return state
+
+
+def _with_levels(task: Task, values: Any, constraint_values: Any) -> Any:
+    values = values.reshape(-1)
+    if (task.limits is None) != (constraint_values is None):
+        raise ValueError("constraint_values must be told if, and only if, init had constraints.")
+    if task.limits is None:
+        return values
+    return jnp.column_stack([values, task.limits.rows_of(constraint_values, len(values))])
 
 
 def _warn_if_rounded_away(task: Task, batch: Batch, values: Any) -> None:
@@ -179,7 +231,7 @@ def _ask(method: Method, key: jax.Array, state: State) -> tuple[Batch, State]:
 
 @jax.jit
 def _tell(method: Method, state: State, batch: Batch, values: jax.Array) -> tuple[State, Info]:
-    state = absorb(method, state, jax.tree.map(jnp.transpose, batch._draw), values.reshape(-1))
+    state = absorb(method, state, jax.tree.map(jnp.transpose, batch._draw), values)
     tally, report = state._tally, method._report(state)
     return state, Info(
         num_evals=tally.num_evals,
@@ -190,6 +242,9 @@ def _tell(method: Method, state: State, batch: Batch, values: jax.Array) -> tupl
         ess=jnp.asarray(report.ess, tally.best_fun.dtype),
         converged=jnp.asarray(report.converged),
     )
+
+
+_adopt = jax.jit(adopt)
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from liso_jax._methods.base import Method
 from liso_jax._methods.covariance import parts
 from liso_jax._methods.covariance.batches import Clock
 from liso_jax._methods.covariance.engine import Engine, Search, foreign
-from liso_jax._methods.state import Draw, Report, State, Tally
+from liso_jax._methods.state import Draw, Report, State, Tally, Verdict
 from liso_jax._problem.checks import float_setting, whole_number
 from liso_jax._problem.task import Task
 from liso_jax._pytrees.structs import PyTree, static, struct
@@ -42,6 +42,8 @@ class CovarianceLiso(Method):
     xtol: float | jax.Array | None = None
     ftol: float | jax.Array | None = None
     optimizer: optax.GradientTransformation | None = static(default=None)
+
+    _honours_restrictions = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,21 +83,34 @@ class CovarianceLiso(Method):
     def _draw(self, key: jax.Array, state: State) -> Draw:
         task = state._task
         asked, log_q = self._engine(task).draw(task, state._search, key)
-        notes = asked if task.box else asked._replace(points=None)  # type: ignore[arg-type]
+        notes = asked if task.box or task.lattice else asked._replace(points=None)  # type: ignore[arg-type]
         return Draw.of(fold.fold(task, asked.points), log_q, notes)
 
     def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> Search:
-        task, values = state._task, jnp.where(jnp.isfinite(values), values, jnp.inf)
+        task, outcomes = state._task, None
+        if draw.levels is not None:
+            outcomes = jnp.concatenate([values[None], draw.levels])
+        values = jnp.where(jnp.isfinite(values), values, jnp.inf)
         told = draw.extra or foreign(fold.unfold(task, draw.points.T).T, values)
         points = draw.points if told.points is None else told.points
-        told = told._replace(points=points, values=values, evaluated=draw.evaluated)
+        told = told._replace(
+            points=points, values=values, evaluated=draw.evaluated, outcomes=outcomes
+        )
         left = task.budget - tally.num_evals + (0 if task.before is None else task.before)
         return self._engine(task).update(task, state._search, told, Clock(tally.num_evals, left))
 
     def _answer(self, state: State) -> jax.Array:
         task, search = state._task, state._search
         x = fold.fold(task, self._engine(task).answer(search))
-        return x if self._averages(task) else fold.snap(task, x, search.best.widths)
+        is_final = self._averages(task) or task.limits is not None
+        return x if is_final else fold.snap(task, x, search.best.widths)
+
+    def _verdict(self, state: State) -> Verdict:
+        limits, best = state._task.limits, state._search.standing.incumbent
+        is_feasible = best.is_feasible(limits)
+        value = jnp.where(is_feasible & ~jnp.isnan(best.value), best.value, jnp.inf)
+        allowance = jnp.where(is_feasible, best.slack + best.rounding, 0)
+        return Verdict(self._answer(state), value, best.levels, allowance)
 
     def _report(self, state: State) -> Report:
         return state._search.report

@@ -16,6 +16,7 @@ class Draw(NamedTuple):
     log_q: jax.Array  # +inf for a point that must weigh nothing
     evaluated: jax.Array  # false for the end of a batch that the budget cut short
     extra: PyTree = None  # whatever else the method must know about each point
+    levels: jax.Array | None = None  # (count, size): those of the constraints, once they are told
 
     @classmethod
     def of(cls, points: jax.Array, log_q: jax.Array, extra: PyTree = None) -> "Draw":
@@ -45,6 +46,15 @@ class Tally(NamedTuple):
             jnp.where(least < self.best_fun, points[:, index], self.best_x),
             jnp.minimum(least, self.best_fun),
         )
+
+
+class Verdict(NamedTuple):
+    """A method's best point under constraints."""
+
+    point: jax.Array
+    value: jax.Array  # +inf unless it is feasible
+    levels: jax.Array
+    allowance: jax.Array  # the excess up to which a new evaluation there is feasible
 
 
 class Report(NamedTuple):

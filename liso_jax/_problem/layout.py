@@ -20,15 +20,46 @@ class Layout:
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    integer_dtypes: tuple[np.dtype | None, ...] = ()  # of the leaves that are handed out as such
 
     @classmethod
-    def of(cls, x0: PyTree) -> "Layout":
+    def of(cls, x0: PyTree, is_whole: np.ndarray | None = None) -> "Layout":
+        """A leaf of integers stays one if all its entries are whole, and else becomes floats."""
         leaves, treedef = jax.tree.flatten_with_path(x0)
         dtypes = tuple(_float_dtype(path, leaf) for path, leaf in leaves)
         layout = cls(treedef, tuple(np.shape(leaf) for _, leaf in leaves), dtypes)
         if layout.dim == 0:
             raise ValueError("x0 holds no numbers. Pass a float, an array or a pytree of them.")
-        return layout
+        if is_whole is None:
+            return layout
+        ends = itertools.pairwise(itertools.accumulate(map(math.prod, layout.shapes), initial=0))
+        kept = tuple(
+            _integer_dtype(leaf) if is_whole[start:end].all() else None
+            for (_, leaf), (start, end) in zip(leaves, ends, strict=True)
+        )
+        return dataclasses.replace(layout, integer_dtypes=kept)
+
+    @property
+    def in_floats(self) -> "Layout":
+        return dataclasses.replace(self, integer_dtypes=())
+
+    @property
+    def leaf_dtypes(self) -> list[np.dtype]:
+        pairs = itertools.zip_longest(self.integer_dtypes, self.dtypes)
+        return [floating if whole is None else whole for whole, floating in pairs]
+
+    @property
+    def whole_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each coordinate, the ends of the range in which its dtype has every whole number."""
+        ends = []
+        for dtype, floating in zip(self.leaf_dtypes, self.dtypes, strict=True):
+            most = 2 ** (jnp.finfo(floating).nmant + 1)
+            low, high = (
+                (-most, most) if dtype == floating else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+            )
+            ends.append((max(low, -most), min(high, most)))
+        least, most = np.repeat(np.array(ends, self.dtype), list(map(math.prod, self.shapes)), 0).T
+        return least, most
 
     @property
     def dim(self) -> int:
@@ -42,7 +73,7 @@ class Layout:
     @property
     def like(self) -> PyTree:
         """The tree, with a `jax.ShapeDtypeStruct` for each leaf."""
-        return self.treedef.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
+        return self.treedef.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.leaf_dtypes))
 
     def ravel(self, leaves: list[Any]) -> Any:
         """Joins leaves, in NumPy where they are concrete so that nothing is compiled for it."""
@@ -55,7 +86,7 @@ class Layout:
         leaves = [
             flat[..., start:end].reshape(flat.shape[:-1] + shape).astype(dtype)
             for (start, end), shape, dtype in zip(
-                itertools.pairwise(ends), self.shapes, self.dtypes, strict=True
+                itertools.pairwise(ends), self.shapes, self.leaf_dtypes, strict=True
             )
         ]
         return self.treedef.unflatten(leaves)
@@ -109,6 +140,11 @@ def _float_dtype(path: Any, leaf: Any) -> np.dtype:
         f"x0{jax.tree_util.keystr(path)} must hold real numbers, got {leaf!r}. Keep anything else "
         "out of x0 (for an Equinox model, split it with eqx.partition)."
     )
+
+
+def _integer_dtype(leaf: Any) -> np.dtype | None:
+    dtype = np.dtype(getattr(leaf, "dtype", type(leaf)))
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype)) if dtype.kind in "iu" else None
 
 
 def _fill(part: PyTree, default: float) -> PyTree:

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._problem import pairs, scales
+from liso_jax._problem import lattice, pairs, scales
 from liso_jax._problem.checks import is_concrete, whole_number
+from liso_jax._problem.constraints import Limits
+from liso_jax._problem.lattice import Lattice
 from liso_jax._problem.layout import Layout
-from liso_jax._pytrees.structs import PyTree, static, struct
+from liso_jax._pytrees.structs import PyTree, replace, static, struct
 
 MAX_BUDGET = 2_000_000_000  # counters are int32, with room for a last batch
 
@@ -35,6 +37,8 @@ class Task:
     value_dtype: np.dtype = static()
     before: Any = None  # the evaluations before `budget`'s, if a run was resumed
     has_plateaus: bool = static(default=False)  # and cliffs, as a policy's return has
+    limits: Limits | None = None
+    lattice: Lattice | None = None
 
     @property
     def dim(self) -> int:
@@ -54,6 +58,16 @@ class Task:
         """The widths for a look around the start."""
         return self.widths * self.narrowing
 
+    @property
+    def traits(self) -> str:
+        """What sets the task apart, in words. Stored files hold them, so they must not change."""
+        is_whole = self.lattice is not None and self.lattice.is_asked_for
+        return (
+            " with noise" * self.stochastic
+            + " with constraints" * (self.limits is not None)
+            + " with integrality" * is_whole
+        )
+
     def clip(self, points: jax.Array) -> jax.Array:
         """Brings a point, or the columns of a (dim, n) array, inside the bounds."""
         if self.box is None:
@@ -67,7 +81,9 @@ class Task:
         valid = jnp.isfinite(self.x0) & jnp.isfinite(pivots) & (pivots > 0)
         if self.box is not None:
             valid &= (self.box.lower <= self.x0) & (self.x0 <= self.box.upper)
-        return valid.all()
+        if self.lattice is not None:
+            valid &= ~self.lattice.is_whole | (self.lattice.least <= self.lattice.most)
+        return valid.all() & (self.limits is None or self.limits.are_valid())
 
 
 def check_budget(budget: Any, least: int = 1) -> int:
@@ -78,10 +94,17 @@ def check_budget(budget: Any, least: int = 1) -> int:
 
 
 def make_task(
-    x0: PyTree, sigma: PyTree, bounds: Any, budget: int, stochastic: bool, value_dtype: Any = float
+    x0: PyTree,
+    sigma: PyTree,
+    bounds: Any,
+    budget: int,
+    stochastic: bool,
+    value_dtype: Any = float,
+    integrality: PyTree = None,
 ) -> Task:
     """Checks and flattens the arguments that every entry point shares."""
-    layout = Layout.of(x0)
+    is_whole = lattice.read_mask(x0, integrality)
+    layout = Layout.of(x0, is_whole)
     leaves = [
         (np if is_concrete(leaf) else jnp).asarray(leaf, dtype)
         for leaf, dtype in zip(jax.tree.leaves(x0), layout.dtypes, strict=True)
@@ -92,7 +115,7 @@ def make_task(
         raise ValueError(f"x0{layout.name_of(index)} is {start[index]}. Start at a finite point.")
     box = None if bounds is None else _make_box(layout, start, bounds)
     widths, narrowing = scales.make(layout, start, box, sigma)
-    return Task(
+    task = Task(
         x0=start,
         sigma=widths,
         narrowing=narrowing,
@@ -102,6 +125,23 @@ def make_task(
         stochastic=bool(stochastic),
         value_dtype=np.dtype(jax.dtypes.canonicalize_dtype(value_dtype)),
     )
+    return task if is_whole is None else _in_whole_numbers(task, is_whole)
+
+
+def _in_whole_numbers(task: Task, is_whole: np.ndarray) -> Task:
+    """Starts on the nearest ones, and wide enough to reach the next."""
+    xp: Any = np if is_concrete(task) else jnp
+    whole = lattice.of_mask(task.layout, is_whole, task.box)
+    x0 = xp.where(is_whole, xp.clip(task.x0.round(), whole.least, whole.most), task.x0)
+    if is_concrete((x0, task.x0)) and (is_lost := abs(x0 - task.x0) >= 1).any():
+        raise ValueError(
+            f"x0{task.layout.name_of(int(is_lost.argmax()))} is too large to be counted in "
+            f"{task.dtype}. Subtract an offset, or enable jax_enable_x64."
+        )
+    widths = task.sigma if task.sigma.ndim == 1 else xp.linalg.norm(task.sigma, axis=1)
+    growth = xp.where(is_whole, xp.maximum(0.5 / widths, 1), 1).astype(task.dtype)
+    narrowing = xp.where(is_whole, 1, task.narrowing).astype(task.dtype)
+    return replace(task, x0=x0, sigma=(growth * task.sigma.T).T, narrowing=narrowing, lattice=whole)
 
 
 def _make_box(layout: Layout, start: Any, bounds: Any) -> Box:

@@ -2,19 +2,40 @@
 
 import itertools
 import math
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
-from jax.tree_util import DictKey, GetAttrKey, SequenceKey, keystr
+from jax.tree_util import keystr
 
+from liso_jax._methods.base import Method
+from liso_jax._problem.known import column_of, rows_of
+from liso_jax._problem.lattice import Lattice
 from liso_jax._problem.task import Task, make_task
-from liso_jax._pytrees.structs import PyTree
-from liso_jax.host._parameters import Categorical, Parameter
+from liso_jax._pytrees.structs import PyTree, replace
+from liso_jax.host._parameters import Categorical, Integer, Parameter
+
+_MOST_COUNTED = 2**40  # beyond, a float64 coordinate hardly tells neighbours apart
 
 
-class Grid:
+class Grid(Protocol):
     """A space of finitely many cells. Points in one cell give the function the same argument."""
+
+    size: Any
+
+    def cell_of(self, point: np.ndarray) -> tuple[Any, ...]: ...
+
+
+class WholeNumbers:
+    def __init__(self, lattice: Lattice) -> None:
+        self.size = math.prod(int(count) for count in lattice.most - lattice.least + 1)
+
+    def cell_of(self, point: np.ndarray) -> tuple[Any, ...]:
+        return tuple(point.tolist())
+
+
+class Combinations:
+    """Of the values of discrete parameters."""
 
     def __init__(self, parameters: list[tuple[Parameter, slice]]) -> None:
         self._parameters = parameters
@@ -32,11 +53,14 @@ class Grid:
 class Tree:
     """Numbers in the shape of `x0`."""
 
-    grid = None
-
-    def __init__(self, x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool) -> None:
-        self.task = _make_task(x0, sigma, bounds, stochastic)
-        layout = self.task.layout
+    def __init__(
+        self, x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool, integrality: PyTree = None
+    ) -> None:
+        self.task = _make_task(x0, sigma, bounds, stochastic, integrality)
+        layout, lattice = self.task.layout, self.task.lattice
+        is_discrete = lattice is not None and lattice.is_whole.all() and not stochastic
+        self.grid = WholeNumbers(lattice) if lattice and is_discrete else None
+        self._dtype = layout.leaf_dtypes[0]
         self._is_vector = jax.tree_util.treedef_is_leaf(layout.treedef) and layout.shapes == (
             (layout.dim,),
         )
@@ -44,7 +68,7 @@ class Tree:
     def decode(self, point: np.ndarray) -> PyTree:
         """A new copy each time, so that the function may change it."""
         if self._is_vector:
-            return point.astype(self.task.layout.dtypes[0])
+            return point.astype(self._dtype)
         return jax.tree.map(lambda leaf: leaf[()], self.task.layout.unravel(point))
 
     def decode_rows(self, points: np.ndarray) -> PyTree:
@@ -52,15 +76,7 @@ class Tree:
 
     def encode_rows(self, points: PyTree, count: int) -> np.ndarray:
         """One flat row a point, from a tree like `x0` with a leading axis, or from such rows."""
-        layout = self.task.layout
-        if len(layout.shapes) > 1 and isinstance(points, np.ndarray | jax.Array):
-            whole = _numbers(points, (count, layout.dim), "", layout.dtype)
-            points = layout.unravel(whole)
-        columns = [
-            _numbers(_column(points, path, count), (count, *like.shape), keystr(path), like.dtype)
-            for path, like in jax.tree.leaves_with_path(layout.like)
-        ]
-        return np.hstack([column.reshape(count, -1).astype(float) for column in columns])
+        return rows_of(self.task.layout, points, count).astype(float)
 
 
 class Space:
@@ -85,9 +101,9 @@ class Space:
             )
         self.task = _make_task(np.full(ends[-1], 0.5), sigma, (0.0, 1.0), stochastic)
         parts = zip(self.leaves.values(), self._slices, strict=True)
-        parameters = [(leaf, part) for leaf, part in parts if is_parameter(leaf)]
+        self.parameters = parameters = [(leaf, part) for leaf, part in parts if is_parameter(leaf)]
         is_discrete = all(leaf._count < math.inf for leaf, _ in parameters)
-        self.grid = Grid(parameters) if is_discrete and not stochastic else None
+        self.grid = Combinations(parameters) if is_discrete and not stochastic else None
 
     def decode(self, point: np.ndarray) -> PyTree:
         return self._treedef.unflatten(self._values(point))
@@ -101,7 +117,7 @@ class Space:
         rows = np.full((count, self.task.dim), np.nan)
         for path, leaf, part in zip(self._paths, self.leaves.values(), self._slices, strict=True):
             if is_parameter(leaf):
-                column = _column(points, path, count)
+                column = column_of(points, path, count)
                 is_numbers = hasattr(column, "tolist") and column.ndim == 1
                 for row, value in enumerate(column.tolist() if is_numbers else column):
                     if leaf._holds(value):
@@ -123,57 +139,45 @@ def is_parameter(leaf: Any) -> bool:
     return isinstance(leaf, Parameter)
 
 
-def make_domain(x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool) -> Domain:
+def make_domain(
+    x0: PyTree, method: Method, bounds: Any, stochastic: bool, integrality: PyTree
+) -> Domain:
     if not any(map(is_parameter, jax.tree.leaves(x0))):
-        return Tree(x0, sigma, bounds, stochastic)
+        return Tree(x0, method.sigma, bounds, stochastic, integrality)
     if bounds is not None:
         raise ValueError("A search space carries its own ranges: leave bounds out.")
-    return Space(x0, sigma, stochastic)
+    if integrality is not None:
+        raise ValueError(
+            "A search space has host.Integer for whole numbers: leave integrality out."
+        )
+    space = Space(x0, method.sigma, stochastic)
+    if method._honours_restrictions:  # for the other methods, decoding alone rounds
+        space.task = replace(space.task, lattice=_lattice_of(space))
+    return space
 
 
-def _make_task(x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool) -> Task:
+def _lattice_of(space: Space) -> Lattice | None:
+    """The coordinates at which the discrete parameters' own maps put their values."""
+    rows, choices = np.tile([0.0, 0, 0, 1, 0, 1], (space.task.dim, 1)), []
+    for leaf, part in space.parameters:
+        if isinstance(leaf, Integer) and leaf.log and leaf.high < _MOST_COUNTED:
+            first, last = math.log(leaf.low - 0.5), math.log(leaf.high + 0.5)
+            rows[part] = 1, 1, first, last - first, leaf.low, leaf.high
+        elif leaf._width > 1:
+            rows[part] = 1, 0, -0.5, 2, 0, 1
+            choices.append((part.start, part.stop))
+        elif leaf._count < _MOST_COUNTED and not getattr(leaf, "log", False):
+            rows[part] = 1, 0, -0.5, leaf._count, 0, leaf._count - 1
+    fields: Any = rows[:, 0] > 0, rows[:, 1] > 0, *rows.T[2:], tuple(choices)
+    return Lattice(*fields) if rows[:, 0].any() else None
+
+
+def _make_task(
+    x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool, integrality: PyTree = None
+) -> Task:
     """A task whose budget the stepper fills in."""
     with jax.enable_x64(True):
-        return make_task(x0, sigma, bounds, 0, stochastic)
-
-
-def _column(points: PyTree, path: tuple[Any, ...], count: int) -> Any:
-    """The part of `points` at `path`. By look-up, so that a table can stand for a dict."""
-    try:
-        for step in path:
-            if isinstance(step, DictKey):
-                points = points[step.key]
-            elif isinstance(step, SequenceKey):
-                is_rows = isinstance(points, np.ndarray | jax.Array)
-                points = points[:, step.idx] if is_rows else points[step.idx]
-            elif isinstance(step, GetAttrKey):
-                points = getattr(points, step.name)
-            else:
-                points = _children(points)[step.key]
-        is_whole = len(points) == count and not isinstance(points, str)
-    except (AttributeError, LookupError, TypeError):
-        is_whole = False
-    if not is_whole:
-        raise ValueError(
-            f"known: points{keystr(path)} must hold one entry for each of the {count} values. Give "
-            "points as a tree like x0 whose leaves have a leading axis, and not as a list of trees."
-        )
-    return points
-
-
-def _children(node: PyTree) -> list[PyTree]:
-    return jax.tree.leaves(node, lambda part: part is not node)
-
-
-def _numbers(column: Any, shape: tuple[int, ...], name: str, dtype: np.dtype) -> np.ndarray:
-    try:
-        array = np.asarray(column)
-        if array.shape == shape and array.dtype.kind != "c":
-            return array.astype(dtype)
-        found = f"{array.dtype} of shape {array.shape}"
-    except (TypeError, ValueError):
-        found = f"{column!r:.80}"
-    raise ValueError(f"known: points{name} must be real numbers of shape {shape}, got {found}.")
+        return make_task(x0, sigma, bounds, 0, stochastic, integrality=integrality)
 
 
 def _as_array(values: tuple[Any, ...]) -> np.ndarray:

@@ -6,20 +6,22 @@ import math
 import pickle
 import queue
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from liso_jax._problem.checks import whole_number
+from liso_jax._problem.constraints import Constraint
 from liso_jax.host import _dask
+from liso_jax.host._constraints import Levels, Outcome, WithLevels, levels_of
 
 logger = logging.getLogger("liso_jax")
 
 # Gives an index and the function's argument, or None if there is nothing to begin for now.
 NextJob = Callable[[], tuple[int, Any] | None]
-# Takes a point's index, its value, and the exception that the function raised, if any.
-OnResult = Callable[[int, float, BaseException | None], None]
+# Takes a point's index, its value, the exception that the function raised, if any, and the levels.
+OnResult = Callable[[int, float, BaseException | None, Levels], None]
 
 
 class _Job(NamedTuple):
@@ -67,7 +69,15 @@ class Evaluator:
                 )
         self.max_in_flight, self.is_parallel = max_in_flight, executor is not None
         self._fun, self._args, self._executor = fun, args, executor
-        self._catch, self._wait = catch, wait
+        self._catch, self._wait, self._level_count = catch, wait, 0
+
+    def add_constraints(self, constraints: Sequence[Constraint], count: int) -> None:
+        """From now on each evaluation comes with their `count` levels."""
+        self._fun, self._level_count = WithLevels(self._fun, constraints), count
+
+    def levels_at(self, x: Any) -> Levels:
+        """Without calling the function."""
+        return self._fun.levels(x, *self._args) if isinstance(self._fun, WithLevels) else ()
 
     def __call__(self, next_job: NextJob, report: OnResult) -> None:
         """Returns once `next_job` has nothing to give and nothing is under way."""
@@ -77,9 +87,17 @@ class Evaluator:
             try:
                 value = self._fun(x, *self._args)
             except self._catch as error:
-                report(index, math.nan, error)
+                report(index, *self._failed(error))
             else:
-                report(index, _as_float(value), None)
+                report(index, *self._ended(value))
+
+    def _ended(self, value: Any) -> tuple[float, None, Levels]:
+        if isinstance(value, Outcome):
+            return _as_float(value.value), None, levels_of(value, self._level_count)
+        return _as_float(value), None, ()
+
+    def _failed(self, error: BaseException) -> tuple[float, BaseException, Levels]:
+        return math.nan, error, levels_of(error, self._level_count) if self._level_count else ()
 
     def _distribute(self, executor: futures.Executor, next_job: NextJob, report: OnResult) -> None:
         pending: dict[futures.Future[Any], _Job] = {}
@@ -107,14 +125,16 @@ class Evaluator:
             raise  # the executor failed, which says nothing of the point
         except self._catch as error:
             if culprit := _unpicklable(error, fun=self._fun, args=self._args, x=job.x):
+                if culprit == "fun" and self._level_count:
+                    culprit = "fun or a constraint"
                 error.add_note(
                     f"{culprit} cannot be pickled, so it cannot be sent to another process. Define "
                     "functions with def at the top of a module, or use a ThreadPoolExecutor."
                 )
                 raise
-            report(job.number, math.nan, error)
+            report(job.number, *self._failed(error))
         else:
-            report(job.number, _as_float(value), None)
+            report(job.number, *self._ended(value))
 
     def _salvage(
         self,
@@ -140,7 +160,7 @@ class Evaluator:
             future = ended.get()
             done = pending.pop(future, None)
             if done and not future.cancelled() and future.exception() is None:
-                report(done.number, _as_float(future.result()), None)
+                report(done.number, *self._ended(future.result()))
 
 
 def _unpicklable(error: BaseException, **parts: Any) -> str | None:

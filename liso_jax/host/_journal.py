@@ -23,6 +23,7 @@ class Record(NamedTuple):
     value: float
     raised: bool
     taken: int = 0  # with an executor, the points taken from the method by the time it ended
+    levels: tuple[float, ...] = ()  # of the constraints
 
 
 class Journal:
@@ -81,7 +82,8 @@ class Journal:
     def _append(self, place: dict[str, int], record: Record) -> None:
         if self._file:
             fields = {"x": to_numbers(record.x), "value": to_numbers(record.value)[0]}
-            optional = {"raised": record.raised, "taken": record.taken}
+            optional: dict[str, Any] = {"raised": record.raised, "taken": record.taken}
+            optional |= {"levels": record.levels and to_numbers(record.levels)}
             fields |= {name: value for name, value in optional.items() if value}
             self._file.append(self._preface | place | fields)
             self._preface = {}
@@ -133,10 +135,17 @@ def _record(entry: dict[str, Any], task: Task) -> Record:
     box = task.box
     if x.shape != (task.dim,) or (box and not ((box.lower <= x) & (x <= box.upper)).all()):
         raise ValueError("x is not a point of this problem")
-    value = entry["value"]
-    if type(value) not in (int, float) and value not in ("nan", "inf", "-inf"):
-        raise ValueError("value is not a number")
-    return Record(x, float(value), entry.get("raised") is True, _count(entry.get("taken", 0)))
+    levels = tuple(_number(level, "a level") for level in entry["levels"]) if task.limits else ()
+    if task.limits and len(levels) != task.limits.count:
+        raise ValueError("levels are not those of these constraints")
+    value, taken = _number(entry["value"], "value"), _count(entry.get("taken", 0))
+    return Record(x, value, entry.get("raised") is True, taken, levels)
+
+
+def _number(stored: Any, name: str) -> float:
+    if type(stored) not in (int, float) and stored not in ("nan", "inf", "-inf"):
+        raise ValueError(f"{name} is not a number")
+    return float(stored)
 
 
 def _count(number: Any) -> int:

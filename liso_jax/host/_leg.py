@@ -27,6 +27,7 @@ class Sample:
     point: np.ndarray
     value: float = math.nan  # as minimized
     raised: bool = False
+    levels: tuple[float, ...] = ()  # of the constraints
     is_probe: bool = False  # a point that once worked, evaluated again to detect an outage
 
 
@@ -126,9 +127,9 @@ class Leg:
         else:
             self._collect(drawn)
 
-    def finish(self, index: int, value: float, raised: bool) -> None:
+    def finish(self, index: int, value: float, raised: bool, levels: tuple[float, ...]) -> None:
         sample = self.waiting.pop(index)
-        sample.value, sample.raised = value, raised
+        sample.value, sample.raised, sample.levels = value, raised, levels
         if sample.is_probe:
             self._is_probing = False
             self.told += 1
@@ -164,7 +165,8 @@ class Leg:
     def _collect(self, drawn: _Drawn) -> None:
         if drawn.step in self._told_early:
             self.told += not drawn.is_repeat
-            if drawn.sample.value < (self.best_untold.value if self.best_untold else math.inf):
+            least = self.best_untold.value if self.best_untold else math.inf
+            if drawn.sample.value < least and not drawn.sample.levels:
                 self.best_untold = drawn.sample
             return
         key = -1 if self.stepper.can_mix else drawn.step
@@ -186,5 +188,7 @@ class Leg:
             slots = list(range(len(group)))
         values, evaluated = np.full(self.stepper.size, math.nan), np.zeros(self.stepper.size, bool)
         values[slots], evaluated[slots] = [drawn.sample.value for drawn in group], True
-        self._next = self.stepper.tell_and_ask(batch, values, evaluated, self._steps)
+        levels = np.zeros((self.stepper.size, len(group[0].sample.levels)))
+        levels[slots] = [drawn.sample.levels for drawn in group]
+        self._next = self.stepper.tell_and_ask(batch, values, evaluated, self._steps, levels)
         self.is_stopped = self.on_told(batch.points[evaluated], values[evaluated])

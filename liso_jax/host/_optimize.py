@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -13,14 +13,15 @@ import numpy as np
 
 from liso_jax._driver.optimize import default_method
 from liso_jax._driver.result import Result
-from liso_jax._methods.base import Method
+from liso_jax._methods.base import Method, check_restrictions
 from liso_jax._problem import checks
-from liso_jax._problem.task import check_budget
-from liso_jax._pytrees.structs import PyTree
-from liso_jax.host._domain import make_domain
+from liso_jax._problem.constraints import Constraint, Limits, as_list, shapes_at
+from liso_jax._problem.task import Task, check_budget
+from liso_jax._pytrees.structs import PyTree, replace
+from liso_jax.host._domain import Domain, make_domain
 from liso_jax.host._evaluation import Evaluator
 from liso_jax.host._identity import identify_problem
-from liso_jax.host._journal import open_journal
+from liso_jax.host._journal import Record, open_journal
 from liso_jax.host._known import read_known
 from liso_jax.host._progress import ProgressBar
 from liso_jax.host._resuming import past_of
@@ -46,6 +47,8 @@ def minimize(
     known: tuple[PyTree, Any] | None = None,
     callback: Callable[[Result], Any] | None = None,
     noisy: bool = False,
+    constraints: Constraint | Sequence[Constraint] | None = None,
+    integrality: PyTree = None,
 ) -> Result:
     """Minimizes any Python function, one call a point.
 
@@ -76,6 +79,9 @@ def minimize(
             `x0` whose leaves have a leading axis. They cost no budget, and can be the answer.
         callback: Called after each batch with the `Result` so far. Returning True stops the run.
         noisy: Another name for `stochastic`.
+        constraints: A `liso_jax.Constraint`, or a list of them. They are evaluated with `fun`, and
+            once more at the start, for their shapes. `fun` may raise where they are violated.
+        integrality: Booleans like `x0`: true where the value must be whole.
 
     Returns:
         A `liso_jax.Result` that holds NumPy values.
@@ -114,6 +120,8 @@ def maximize(
     known: tuple[PyTree, Any] | None = None,
     callback: Callable[[Result], Any] | None = None,
     noisy: bool = False,
+    constraints: Constraint | Sequence[Constraint] | None = None,
+    integrality: PyTree = None,
 ) -> Result:
     """Like `minimize`, for the greatest value. Every value reported has `fun`'s own sign."""
     return _optimize(-1, **locals())
@@ -138,6 +146,8 @@ def _optimize(
     known: Any,
     callback: Callable[[Result], Any] | None,
     noisy: bool,
+    constraints: Any,
+    integrality: PyTree,
 ) -> Result:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, got {callback!r}.")
@@ -152,10 +162,17 @@ def _optimize(
             "liso_jax.minimize."
         )
     target = None if target is None else sign * _check_target(target, stochastic)
-    domain = make_domain(x0, method.sigma, bounds, stochastic)
-    past, records = past_of(resume, domain, method, sign, budget), read_known(known, domain)
+    domain = make_domain(x0, method, bounds, stochastic, integrality)
+    constrain(domain, evaluate, as_list(constraints), args)
+    check_restrictions(method, domain.task)
+    past = past_of(resume, domain, method, sign, budget)
+    records = read_known(known, domain, evaluate.levels_at)
     # The method's state is left out: another release may have replayed the earlier call.
-    given = {"resume": resume and (past.num_evals, float(resume.best_fun)), "known": records}
+    given = {
+        "resume": resume and (past.num_evals, float(resume.best_fun)),
+        "known": _summary(records),
+    }
+    given |= _restrictions(domain.task)
     identify = functools.partial(identify_problem, domain, method, key, args, sign, **given)
     with (
         open_journal(checkpoint, identify, domain.task) as journal,
@@ -164,6 +181,29 @@ def _optimize(
         run = Run(evaluate, domain, method, key, budget, sign, target, journal, past, records)
         run.on_value, run.callback = bar.update, callback
         return run.solve()
+
+
+def constrain(
+    domain: Domain, evaluate: Evaluator, constraints: list[Constraint], args: Any
+) -> None:
+    """Gives the domain's task their limits, and the evaluator their functions."""
+    if constraints:
+        shapes = shapes_at(constraints, domain.decode(np.asarray(domain.task.x0)), args)
+        domain.task = replace(domain.task, limits=(limits := Limits.of(constraints, shapes, float)))
+        evaluate.add_constraints(constraints, limits.count)
+
+
+def _summary(records: list[Record]) -> list[Any]:
+    return [(record.x, record.value) for record in records]
+
+
+def _restrictions(task: Task) -> dict[str, Any]:
+    """Those that were asked for, for a checkpoint's identity."""
+    limits, lattice = task.limits, task.lattice
+    return {
+        "constraints": limits and [limits.lower, limits.upper],
+        "integrality": lattice and lattice.is_asked_for and [lattice.is_whole],
+    }
 
 
 def _check_target(target: Any, stochastic: bool) -> float:

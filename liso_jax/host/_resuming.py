@@ -23,7 +23,8 @@ class Memory:
 
     carry: Packed
     best_point: np.ndarray
-    tried: np.ndarray  # on a grid, a row for each cell: a point, then the function's value there
+    best_levels: np.ndarray
+    tried: np.ndarray  # on a grid, a row for each cell: a point, then the value and levels there
     box: Box | None
     shape: str = static()
 
@@ -48,21 +49,23 @@ class Keeper:
     def __init__(self, domain: Domain, method: Method, sign: int) -> None:
         self._domain, self._shape = domain, _shape_of(domain)
         self._source = _source_of(domain, method, sign)
-        self._tried = np.zeros((0, domain.task.dim + 1))
+        limits = domain.task.limits
+        self._tried = np.zeros((0, domain.task.dim + 1 + (limits.count if limits else 0)))
         self._fresh: dict[Any, np.ndarray] = {}
         self._cells: set[Any] = set()
 
     def add(self, record: Record) -> None:
         if (grid := self._domain.grid) and (cell := grid.cell_of(record.x)) not in self._cells:
             self._cells.add(cell)
-            self._fresh[cell] = np.append(record.x, record.value)
+            self._fresh[cell] = np.array([*record.x, record.value, *record.levels])
 
-    def learnt(self, carry: Packed, best_point: np.ndarray) -> Learnt:
+    def learnt(self, carry: Packed, best_point: np.ndarray, best_levels: np.ndarray) -> Learnt:
         if self._fresh:
             rows = [self._fresh[cell] for cell in sorted(self._fresh)]  # whatever their timing
             self._tried, self._fresh = np.vstack([self._tried, *rows]), {}
         box = self._domain.task.box
-        return Learnt(Memory(carry, best_point, self._tried, box, self._shape), self._source)
+        memory = Memory(carry, best_point, best_levels, self._tried, box, self._shape)
+        return Learnt(memory, self._source)
 
 
 def past_of(result: Any, domain: Domain, method: Method, sign: int, budget: int) -> Past:
@@ -85,8 +88,14 @@ def past_of(result: Any, domain: Domain, method: Method, sign: int, budget: int)
     counts = int(result.num_evals), int(result.num_failed)
     if counts[0] + budget >= MAX_BUDGET:
         raise ValueError(f"With resume, the evaluations in all must be at most {MAX_BUDGET:,}.")
-    records = [Record(memory.best_point, float(result.best_fun), False)]
-    records += [Record(row[:-1], float(row[-1]), False) for row in memory.tried]
+    dim, limits = domain.task.dim, domain.task.limits
+    if limits and limits.count != len(memory.best_levels):
+        raise ValueError(
+            f"resume is for constraints that return {len(memory.best_levels)} numbers, and these "
+            f"return {limits.count}."
+        )
+    rows = [np.hstack([memory.best_point, result.best_fun, memory.best_levels]), *memory.tried]
+    records = [Record(r[:dim], float(r[dim]), False, levels=tuple(r[dim + 1 :])) for r in rows]
     box = domain.task.box
     if np.array_equal(jax.tree.leaves(box), jax.tree.leaves(memory.box)):
         return Past(*counts, tuple(records), memory.carry)
@@ -97,7 +106,7 @@ def past_of(result: Any, domain: Domain, method: Method, sign: int, budget: int)
 
 def _source_of(domain: Domain, method: Method, sign: int) -> str:
     entry = "host.minimize" if sign > 0 else "host.maximize"
-    return f"{type(method).__name__} in {entry}" + " with noise" * domain.task.stochastic
+    return f"{type(method).__name__} in {entry}" + domain.task.traits
 
 
 def _shape_of(domain: Domain) -> str:

@@ -8,10 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from liso_jax._driver.outcome import SAME_VALUE
 from liso_jax._driver.result import Result, Status
 from liso_jax._methods.base import Method
 from liso_jax._problem.task import MAX_BUDGET
 from liso_jax._pytrees.structs import replace
+from liso_jax.host._constraints import Levels
 from liso_jax.host._domain import Domain
 from liso_jax.host._evaluation import Evaluator, logger
 from liso_jax.host._history import HistoryLog
@@ -24,7 +26,6 @@ from liso_jax.host._stepper import Stepper, reads_budget
 # Repeats on a grid are free, so something else must end a search that finds nothing new. This
 # keeps the method's own work within an order of magnitude of that of any other run.
 _POINTS_PER_SAMPLE = 10
-_SAME_VALUE = 1e-4  # relative: room for a float32 sum taken in another order
 _NO_BATCH = 2**31  # numbers from here on give keys that no batch has
 
 _NEVER_WORKED = (
@@ -112,11 +113,12 @@ class Run:
         # The method cannot be relied on to answer with a point that it did not draw. But an
         # average that goes on from where it was stays the answer.
         averages_on = self.past.carry and not inherited and not stepper.needs_fresh_values
-        self._best_given = self._best_of(self.known if averages_on else given)
+        rivals = [] if self.domain.task.limits else self.known if averages_on else given
+        self._best_given = self._best_of(rivals)
         self._best_earlier = best = self._best_of(given)
         cells = {
-            cell_of(record.x, grid): Sample(-1, record.x, self.sign * record.value, record.raised)
-            for record in given
+            cell_of(each.x, grid): Sample(-1, each.x, *self._as_told(each))
+            for each in given
             if not self.domain.task.stochastic
         }
         spare = 1 if reads_budget(self.method) else _POINTS_PER_SAMPLE
@@ -127,7 +129,7 @@ class Run:
             overlap=self.evaluate.max_in_flight is not None,
             grid=grid,
             cells=cells,
-            outage=OutageWatch(best.x if best else None),
+            outage=OutageWatch(best.x if best and math.isfinite(best.value) else None),
             on_told=self._on_told,
             is_stopped=self._is_done(stepper),
         )
@@ -148,16 +150,39 @@ class Run:
         if carry:
             stepper.restore(carry, past.tally(self.sign))
         if records := self._usable([*earlier, *self.known]):
-            values = self.sign * np.array([record.value for record in records])
+            values = np.array([self._outcome(record) for record in records])
             stepper.adopt(np.array([record.x for record in records]), values)
         return stepper
 
     def _usable(self, records: Iterable[Record]) -> list[Record]:
-        return [record for record in records if self.sign * record.value < math.inf]
+        return [
+            record
+            for record in records
+            if self.sign * record.value < math.inf or 0 < self._excess(record.levels) < math.inf
+        ]
+
+    def _excess(self, levels: Levels) -> float:
+        limits = self.domain.task.limits
+        return float(limits.excess(np.array(levels)).max()) if limits else 0.0
+
+    def _outcome(self, record: Record) -> Any:
+        """The value as minimized, and under constraints the levels after it."""
+        value = self.sign * record.value
+        return np.array([value, *record.levels]) if record.levels else value
+
+    def _as_told(self, record: Record) -> tuple[float, bool, Levels]:
+        return self.sign * record.value, record.raised, record.levels
+
+    def _record(self, x: Any, value: float, error: BaseException | None, levels: Levels) -> Record:
+        """A function that raises at an infeasible point is not broken."""
+        raised = error is not None and not 0 < self._excess(levels) < math.inf
+        return Record(x, value, raised, levels=levels)
 
     def _best_of(self, records: Iterable[Record | None]) -> Record | None:
         usable = self._usable(filter(None, records))
-        return min(usable, key=lambda record: self.sign * record.value, default=None)
+        return min(
+            usable, key=lambda r: (self._excess(r.levels), self.sign * r.value), default=None
+        )
 
     def _replay(self) -> bool:
         """False if the method does not draw the points that the journal holds."""
@@ -168,7 +193,7 @@ class Run:
             if index not in leg.waiting or not np.array_equal(record.x, leg.waiting[index].point):
                 return False
             self._tick(record)
-            leg.finish(index, self.sign * record.value, record.raised)
+            leg.finish(index, *self._as_told(record))
         self._best_earlier = self._best_of([self._best_earlier, *self.journal.legs[-1].values()])
         return True
 
@@ -176,17 +201,18 @@ class Run:
         sample = self._leg.next_sample()
         return None if sample is None else (sample.index, self.domain.decode(sample.point))
 
-    def _report(self, index: int, value: float, error: BaseException | None) -> None:
+    def _report(
+        self, index: int, value: float, error: BaseException | None, levels: Levels
+    ) -> None:
         leg = self._leg
         sample = leg.waiting[index]
-        record = Record(
-            sample.point, value, error is not None, leg.taken * self.evaluate.is_parallel
-        )
+        record = self._record(sample.point, value, error, levels)
+        record = record._replace(taken=leg.taken * self.evaluate.is_parallel)
         self.journal.add_sample(index, record)
         self._tick(record)
-        leg.finish(index, self.sign * value, record.raised)
+        leg.finish(index, *self._as_told(record))
         if error is not None:
-            self._handle(error, sample.point, leg.told > 0, is_outage=sample.is_probe)
+            self._handle(error, sample.point, leg.told > 0 and record.raised, sample.is_probe)
 
     def _on_told(self, points: np.ndarray, values: np.ndarray) -> bool:
         stepper = self._leg.stepper
@@ -224,13 +250,13 @@ class Run:
             answer = leg.best_untold.point
         known = leg.grid and leg.cells.get(leg.grid.cell_of(answer))
         if count not in closings and known:
-            return Record(answer, self.sign * known.value, known.raised)
+            return Record(answer, self.sign * known.value, known.raised, levels=known.levels)
 
-        def report(index: int, value: float, error: BaseException | None) -> None:
-            closings[count] = Record(answer, value, error is not None)
+        def report(index: int, value: float, error: BaseException | None, levels: Levels) -> None:
+            closings[count] = self._record(answer, value, error, levels)
             self.journal.add_closing(count, closings[count])
             if error is not None:
-                self._handle(error, answer, True, is_outage=leg.outage.is_suspicious)
+                self._handle(error, answer, closings[count].raised, leg.outage.is_suspicious)
             else:
                 self._warn_if_changed(closings[count])
 
@@ -245,7 +271,7 @@ class Run:
         earlier = self._best_earlier
         if not earlier or self.domain.task.stochastic or (earlier.x != closing.x).any():
             return
-        if not math.isclose(closing.value, earlier.value, rel_tol=_SAME_VALUE):
+        if not math.isclose(closing.value, earlier.value, rel_tol=SAME_VALUE):
             logger.warning(
                 "fun gives %g at the answer, but the value there from checkpoint, resume or known "
                 "is %g. If fun has changed, start again without them. If it is noisy, pass "
@@ -256,7 +282,7 @@ class Run:
 
     def _result(self, closing: Record) -> Result:
         leg, value = self._leg, self.sign * closing.value
-        flat: Any = leg.stepper.conclude(value, self.sign, self.target)
+        flat: Any = leg.stepper.conclude(self._outcome(closing), self.sign, self.target)
         # A stored answer may not be today's, and each value must stay with its own point.
         is_target_point = not np.array_equal(flat.fun, closing.value, equal_nan=True)
         x = flat.x if is_target_point else closing.x
@@ -265,7 +291,8 @@ class Run:
         if status == Status.BUDGET_SPENT and leg.issued < leg.budget:
             # Without room, a grid has nothing new to give.
             status = Status.STOPPED if leg.has_room else Status.CONVERGED
-        return self._decoded(x, flat.fun, best_x, flat.best_fun, flat.success, status)
+        result = self._decoded(x, flat.fun, best_x, flat.best_fun, flat.success, status)
+        return replace(result, violation=np.float64(flat.violation), _remarks=flat._remarks)
 
     def _so_far(self) -> Result:
         """The result without a closing evaluation, which would come out of the budget."""
@@ -281,6 +308,7 @@ class Run:
     def _decoded(
         self, x: Any, fun: Any, best_x: Any, best_fun: Any, success: Any, status: Status
     ) -> Result:
+        stepper = self._leg.stepper
         fields: dict[str, Any] = {
             "x": self.domain.decode(x),
             "fun": np.float64(fun),
@@ -290,14 +318,15 @@ class Run:
             "num_failed": np.int32(self.past.num_failed + self._failed),
             "success": np.bool_(success),
             "status": np.int32(status),
+            "violation": np.float64(self._excess(tuple(stepper.best_levels))),
         }
-        learnt = self._keeper.learnt(self._leg.stepper.carry, np.array(best_x, float))
+        learnt = self._keeper.learnt(stepper.carry, np.array(best_x, float), stepper.best_levels)
         return Result(**fields, history=self._history.read(), _learnt=learnt)
 
     def _tick(self, record: Record) -> None:
         self._count += 1
         self._failed += not math.isfinite(record.value)
-        self._has_returned |= not record.raised
+        self._has_returned |= not (record.raised or (record.levels and math.isnan(record.value)))
         self._keeper.add(record)
         self.on_value(self._count, record.value)
 

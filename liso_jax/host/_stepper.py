@@ -12,9 +12,10 @@ import numpy as np
 from liso_jax._driver import outcome
 from liso_jax._driver.compiling import quick_jit
 from liso_jax._driver.result import Result
-from liso_jax._methods.base import Method, absorb, answer, start
+from liso_jax._methods.absorbing import absorb, adopt_batch, hands_of
+from liso_jax._methods.base import Method, answer, start
 from liso_jax._methods.covariance_liso import CovarianceLiso
-from liso_jax._methods.state import Draw, State, Tally
+from liso_jax._methods.state import State, Tally
 from liso_jax._problem.task import MAX_BUDGET, Task
 from liso_jax._pytrees.structs import PyTree, replace
 from liso_jax.host._packing import Packed, pack
@@ -38,7 +39,8 @@ class Stepper:
         can_mix: Whether points of several batches may be told as one.
         answer: The current estimate, flat.
         best_point: The best point so far.
-        best_value: Its value.
+        best_value: Its value; +inf if it is infeasible.
+        best_levels: Those of the constraints there.
         converged: Whether the method's tolerances are met.
     """
 
@@ -50,6 +52,7 @@ class Stepper:
         self.can_mix = self.needs_fresh_values and self.size < _LEAST_PAIRED
         self.answer = self.best_point = np.asarray(task.x0)
         self.best_value, self.converged = np.inf, False
+        self.best_levels = np.full(task.limits.count if task.limits else 0, np.nan)
         with jax.enable_x64(True):
             self._fixed = jax.device_put((method, task, key), _processor())
             self._carry, self._no_draw = _begin(self._fixed)
@@ -75,47 +78,50 @@ class Stepper:
     def ask(self, index: int) -> Batch:
         """Batch number `index`, drawn from the current state."""
         nothing = np.zeros(self.size)
-        return self._step(self._no_draw, nothing, nothing, index)
+        return self._step(
+            self._no_draw, nothing, nothing, index, np.zeros((self.size, len(self.best_levels)))
+        )
 
     def tell_and_ask(
-        self, batch: Batch, values: np.ndarray, evaluated: np.ndarray, index: int
+        self, batch: Batch, values: np.ndarray, evaluated: np.ndarray, index: int, levels: Any = ()
     ) -> Batch:
         """Learns the values of `batch` that are marked as evaluated, then draws batch `index`."""
-        return self._step(batch.draw, values, evaluated, index)
+        return self._step(batch.draw, values, evaluated, index, levels)
 
     def adopt(self, points: np.ndarray, values: np.ndarray) -> None:
-        """Learns the best of some points that the method did not draw.
+        """Learns the best of some rows of points that the method did not draw.
 
-        Twice as many as a quadratic has coefficients are enough for any model here. They are dealt
-        like cards, since a batch of nearly equal values could not test a fit. The best comes last.
+        Under constraints, `values` has a row for each: its value, then its levels.
         """
-        dim = points.shape[1]
-        order = np.argsort(values, kind="stable")[: max((dim + 1) * (dim + 2), self.size)]
-        hands = -(-len(order) // self.size)
-        for hand in reversed(range(hands)):
-            chosen = order[hand::hands]
-            padded, evaluated = np.resize(chosen, self.size), np.arange(self.size) < len(chosen)
-            with jax.enable_x64(True):
-                batch = points[padded].T, values[padded], evaluated
+        with jax.enable_x64(True):
+            task = jax.device_get(self._fixed[1])
+            for rows, is_real in zip(*hands_of(task, self.size, values, np), strict=True):
+                batch = points[rows].T, values[rows], is_real
                 self._carry = _adopt(self._fixed, self._carry, *batch)
         self.ask(0)  # for the attributes
 
-    def conclude(self, value: float, sign: int, target: float | None) -> Result:
-        """The result with flat points and no history, given the value at the answer."""
+    def conclude(self, value: Any, sign: int, target: float | None) -> Result:
+        """The result with flat points and no history, given the value at the answer.
+
+        Under constraints that is a row, which the levels follow.
+        """
         with jax.enable_x64(True):
             result = jax.device_get(_conclude(self._fixed, self._carry, value, sign, target))
         ravel = self._fixed[1].layout.ravel
         x, best_x = (ravel(jax.tree.leaves(tree)) for tree in (result.x, result.best_x))
         return replace(result, x=x, best_x=best_x)
 
-    def _step(self, draw: Packed, values: np.ndarray, evaluated: np.ndarray, index: int) -> Batch:
+    def _step(
+        self, draw: Packed, values: np.ndarray, evaluated: np.ndarray, index: int, levels: Any
+    ) -> Batch:
         # Each array that crosses between NumPy and JAX costs microseconds: send one each way.
-        message = np.concatenate([values, evaluated, [index]])
+        message = np.concatenate([evaluated, values, np.ravel(levels, "F"), [index]])
         with jax.enable_x64(True):
             self._carry, draw, reply = _step(self._fixed, self._carry, draw, message)
         reply = np.asarray(reply)
         self.best_value, self.converged = reply[:2].tolist()
-        rows = reply[2:].reshape(self.size + 2, -1)
+        self.best_levels = reply[2 : (end := 2 + len(self.best_levels))]
+        rows = reply[end:].reshape(self.size + 2, -1)
         self.answer, self.best_point = rows[:2]
         return Batch(rows[2:], draw)
 
@@ -165,7 +171,8 @@ def _begin(fixed: PyTree) -> tuple[Packed, Packed]:
 def _step(fixed: PyTree, packed: Packed, drawn: Packed, message: jax.Array) -> tuple[Any, ...]:
     method, task, key = fixed
     carry = packed.unpack()
-    values, evaluated = message[:-1].reshape(2, -1)
+    told_rows = message[:-1].reshape(2 + (task.limits.count if task.limits else 0), -1)
+    evaluated, values = told_rows[0], told_rows[1:].T if task.limits else told_rows[1]
 
     def learn() -> PyTree:
         told = drawn.unpack()._replace(evaluated=evaluated > 0)
@@ -176,24 +183,16 @@ def _step(fixed: PyTree, packed: Packed, drawn: Packed, message: jax.Array) -> t
     state = State(task, *carry)
     draw = method._draw(jax.random.fold_in(key, message[-1].astype(jnp.int32)), state)
     news = jnp.array([state._tally.best_fun, method._report(state).converged])
-    rows = [answer(method, state), state._tally.best_x, draw.points.T.ravel()]
+    rows = [method._verdict(state).levels] if task.limits else []
+    rows += [answer(method, state), state._tally.best_x, draw.points.T.ravel()]
     return pack(carry), pack(draw), jnp.concatenate([news, *rows])
 
 
 @quick_jit
 def _adopt(fixed: PyTree, carry: Packed, points: Any, values: Any, evaluated: Any) -> Packed:
     method, task, _ = fixed
-    state = State(task, *carry.unpack())
-    draw = Draw(points.astype(task.dtype), jnp.full(len(values), jnp.inf, task.dtype), evaluated)
-    values = jnp.where(evaluated, values, jnp.nan)
-    # They cost no budget, so they must not move a schedule on.
-    best = state._tally.record(draw.points, values, evaluated)
-    tally = state._tally._replace(best_x=best.best_x, best_fun=best.best_fun)
-    try:
-        return pack((tally, method._update(state, draw, values, tally)))
-    except (AttributeError, LookupError, TypeError, ValueError):
-        # A method that cannot be traced without its notes on each point still gets the best one.
-        return pack((tally, state._search))
+    state = adopt_batch(method, State(task, *carry.unpack()), points, values, evaluated)
+    return pack((state._tally, state._search))
 
 
 @quick_jit
@@ -201,4 +200,5 @@ def _conclude(fixed: PyTree, carry: Packed, value: Any, sign: Any, target: Any) 
     method, task, _ = fixed
     no_history: Any = None
     value = jnp.asarray(value, task.value_dtype)
-    return outcome.conclude(method, State(task, *carry.unpack()), value, no_history, sign, target)
+    state = State(task, *carry.unpack())
+    return outcome.conclude(method, state, value, no_history, sign, target, may_vary=True)

@@ -17,8 +17,10 @@ from liso_jax._problem.checks import float_setting, whole_number
 from liso_jax._problem.task import MAX_BUDGET
 from liso_jax.host._domain import Tree
 from liso_jax.host._evaluation import Evaluator
+from liso_jax.host._optimize import constrain
 from liso_jax.host._run import Run
 from liso_jax.host._stepper import Stepper
+from liso_jax.interop._scipy_constraints import translated
 
 _DEFAULT_TOL = 1e-9
 _FLAT_SHARE = 0.1  # of the default maxfev: time to widen the search by several decades, and restart
@@ -55,7 +57,8 @@ def scipy_method(
         x0: The start, a vector. One outside the bounds is moved inside, with a warning.
         args: More arguments for `fun`.
         bounds: A `scipy.optimize.Bounds`, or one `(low, high)` a coordinate, None for open.
-        constraints: Refused.
+        constraints: One or several of SciPy's dicts, `LinearConstraint` and `NonlinearConstraint`.
+            `fun` is also called where they are violated.
         callback: `callback(xk)` or `callback(intermediate_result)`, called after each batch with
             the best point. It may raise `StopIteration`.
         tol: Stop once most of a batch lies this close to the best point, both in each coordinate
@@ -69,7 +72,8 @@ def scipy_method(
         disp: Print why the search ended.
 
     Returns:
-        An `OptimizeResult` with `x`, `fun`, `nfev`, `nit`, `success`, `status` and `message`.
+        An `OptimizeResult` with `x`, `fun`, `nfev`, `nit`, `success`, `status`, `message` and
+        `maxcv`, the largest violation of a constraint.
 
     Example:
         >>> from scipy.optimize import minimize, rosen
@@ -78,11 +82,6 @@ def scipy_method(
         [1. 1.]
     """
     optimize = require("scipy.optimize", "scipy")
-    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
-        raise ValueError(
-            "scipy_method takes bounds, but not constraints. Have fun return np.inf or add a "
-            "penalty where they are broken, or use method='COBYQA'."
-        )
     if unknown := sorted(unused.keys() - {"jac", "hess", "hessp"}):
         message = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
@@ -101,20 +100,23 @@ def scipy_method(
     watcher = _Watcher(callback, _limit("maxiter", maxiter), tol, scales, optimize)
     key = jax.random.key(_seed(seed))
     evaluate = Evaluator(fun, args, catch=())
+    constrain(domain, evaluate, translated(constraints, optimize), args)
     result = Run(evaluate, domain, method, key, budget, on_batch=watcher).solve()
 
     status = watcher.status or int(not watcher.converged and tol > 0)
-    if result.status in (Status.NOTHING_FINITE, Status.UNBOUNDED):
+    if result.status in (Status.NOTHING_FINITE, Status.UNBOUNDED, Status.INFEASIBLE):
         status, message = int(result.status), result.message
     elif watcher.converged and not watcher.has_contrast:
         message = "fun had one value at every point tried, near x0 and far from it."
     else:
         message = _MESSAGES[status] if status or tol else "The search used all of maxfev."
+    value = float(result.fun if result.status == Status.INFEASIBLE else result.best_fun)
     if disp:
-        print(f"{message} Value {result.best_fun:.6g} after {result.num_evals} evaluations.")
+        print(f"{message} Value {value:.6g} after {result.num_evals} evaluations.")
     return optimize.OptimizeResult(
         x=result.best_x,
-        fun=float(result.best_fun),
+        fun=value,
+        maxcv=float(result.violation),
         nfev=int(result.num_evals),
         nit=watcher.batches,
         success=status == 0,
@@ -143,7 +145,7 @@ class _Watcher:
 
     def __call__(self, stepper: Stepper, points: np.ndarray, values: np.ndarray) -> bool:
         self.batches += 1
-        is_flat = self._is_flat(values)
+        is_flat = self._is_flat(values) and math.isfinite(stepper.best_value)
         is_pinned = self._is_pinned(stepper, points, values)
         self.converged = bool(stepper.converged) or is_pinned or is_flat
         if self.batches >= self._maxiter and not self.converged:

@@ -137,8 +137,8 @@ def test_bounds_that_stand_for_none():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"constraints": {"type": "eq", "fun": np.sum}}, "not constraints"),
-        ({"constraints": [optimize.LinearConstraint([1, 1], 0, 1)]}, "not constraints"),
+        ({"constraints": {"type": "less", "fun": np.sum}}, "'eq' or 'ineq'"),
+        ({"constraints": [optimize.LinearConstraint([1, 1], 2, 1)]}, "no number lies"),
         ({"bounds": [(0, 1)] * 3}, "3 pairs"),
         ({"bounds": (0, 1)}, r"list of \(low, high\)"),
         ({"bounds": [(-2, 2), (3, 2)]}, r"x0\[1\]"),
@@ -233,3 +233,33 @@ liso_jax.interop.LisoSampler
 """
     error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     assert 'pip install ".[optuna]"' in error
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        {"type": "ineq", "fun": lambda x, most: most - x.sum(), "args": (1,)},
+        [{"type": "eq", "fun": lambda x: x.sum() - 1}],
+        optimize.LinearConstraint([1, 2], -np.inf, 1),
+        (optimize.NonlinearConstraint(lambda x: x @ x, 0.5, 1),),
+    ],
+)
+def test_constraints_give_the_minimum_that_slsqp_finds(constraints):
+    def fun(x, goal):
+        return ((x - goal) ** 2).sum()
+
+    options = {"args": (np.array([2, 1]),), "constraints": constraints}
+    ours = optimize.minimize(fun, [3, 3], method=scipy_method, **options)
+    theirs = optimize.minimize(fun, [3, 3], method="SLSQP", tol=1e-12, **options)
+    assert ours.success
+    assert ours.maxcv < 1e-8
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-5)
+
+
+def test_constraints_that_cannot_be_met_are_no_success():
+    never = optimize.NonlinearConstraint(lambda x: x @ x, -2, -1)
+    options = {"constraints": never, "options": {"maxfev": 500}}
+    result = optimize.minimize(optimize.rosen, [3, 3], method=scipy_method, **options)
+    assert not result.success
+    assert "constraints[0]" in result.message
+    assert (result.maxcv, result.fun) == pytest.approx((1, 1), abs=1e-2)

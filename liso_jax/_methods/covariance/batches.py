@@ -25,6 +25,7 @@ class Told(NamedTuple):
     slots: Int[Array, " n"]  # -1 for a point that the method did not draw
     runs: Int[Array, " n"]  # the number of the run that drew it
     is_sample: Bool[Array, " n"]  # of the Gaussian, rather than a probe
+    outcomes: Float[Array, "1+m n"] | None = None  # under constraints: the raw values, then levels
 
 
 class Clock(NamedTuple):

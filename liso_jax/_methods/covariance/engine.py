@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._math import sampling, weights
-from liso_jax._methods.covariance import distribution
+from liso_jax._methods.covariance import distribution, rounding
 from liso_jax._methods.covariance.backtracking import backtrack
 from liso_jax._methods.covariance.batches import Clock, Pending, Told
 from liso_jax._methods.covariance.distribution import Gaussian
@@ -47,6 +47,7 @@ class Search(NamedTuple):
     best: Best
     pending: Pending
     report: Report
+    standing: Any = None  # under constraints
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +93,15 @@ class Engine:
             normals = slots.normals(key, task.dim, task.dtype)
             is_new = (lane.plan.number == 0) & jnp.isinf(lane.progress.best)
             points, log_q, is_sample = self.learner.draw(lane.run, normals, is_new)
+            if task.lattice is not None and not self.learner.averages:
+                shares = sampling.uniform(key, (2, slots.size), task.dtype, stream=2)
+                tried, is_spare = rounding.neighbours(
+                    task.lattice, slots, lane.run.gaussian, lane.run.leader, shares
+                )
+                # Under constraints, a better merit next door may be infeasible.
+                is_spare &= ~lane.plan.is_a(Kind.POLISH) | (task.limits is None)
+                points = jnp.where(is_spare, tried, points)
+                log_q, is_sample = jnp.where(is_spare, jnp.inf, log_q), is_sample & ~is_spare
             if self.restarts.sweeps:
                 shares = sampling.uniform(key, (3, slots.size), task.dtype, stream=1)
                 is_sweep = lane.plan.is_a(Kind.SWEEP)
@@ -110,12 +120,7 @@ class Engine:
     def update(self, task: Task, search: Search, told: Told, clock: Clock) -> Search:
         """Learns from any number of points: whole batches now, and a part once it is whole."""
         step = functools.partial(self._step, task, clock)
-        if not self.learner.averages:
-            winner = jnp.argmin(told.values)
-            found = search.best._replace(point=told.points[:, winner], value=told.values[winner])
-            search = search._replace(
-                best=select(found.value < search.best.value, found, search.best)
-            )
+        search = self._with_best(task, search, told)
         whole, rest = divmod(len(told.values), self.size)
         if (whole, rest) == (1, 0):
             return step(search, told)
@@ -135,6 +140,13 @@ class Engine:
             return search.best.point
         is_ahead = ~(search.best.value < search.lanes.progress.level)
         return jnp.where(is_ahead, run.centre, search.best.point)
+
+    def _with_best(self, task: Task, search: Search, told: Told) -> Search:
+        if self.learner.averages:
+            return search
+        winner = jnp.argmin(told.values)
+        found = search.best._replace(point=told.points[:, winner], value=told.values[winner])
+        return search._replace(best=select(found.value < search.best.value, found, search.best))
 
     def _step(self, task: Task, clock: Clock, search: Search, told: Told) -> Search:
         def step(lane: Lane, told: Told, number: Array) -> tuple[Lane, Best, Report]:
@@ -168,7 +180,8 @@ class Engine:
         progress = lane.progress.after(chosen, least, best.value, run.learning_rate)
         if noisy:
             progress = progress._replace(best=progress.level)
-        elif isinstance(self.learner.surrogate, Window):  # with it, most good batches gain
+        elif isinstance(self.learner.surrogate, Window) and task.limits is None:
+            # With it, most good batches gain.
             failed = (least > lane.progress.best) & (lane.progress.best <= best.value)
             failed &= (run.learning_rate == 1) & chosen.pull.any() & (told.runs >= 0).any()
             gaussian = backtrack(lane.run.gaussian, run.gaussian, best.point, failed)
@@ -177,7 +190,9 @@ class Engine:
         run, progress, plan = lane
 
         widths, is_sweep = run.gaussian.widths, plan.is_a(Kind.SWEEP)
-        strayed = progress.has_strayed(chosen) & (not noisy)
+        if task.lattice is not None:
+            widths *= ~rounding.is_frozen(task.lattice, run.gaussian)
+        strayed = self._has_strayed(task, lane, best, chosen) & (not noisy)
         holds_best = (progress.best <= best.value) & jnp.isfinite(progress.best) & ~is_sweep
         best = best._replace(widths=jnp.where(holds_best, widths, best.widths))
         has_settled = progress.is_flat | (widths < resolution(task, run.gaussian.mean)).all()
@@ -199,6 +214,9 @@ class Engine:
         gaussian, rate = self.restarts.opening(task, plan, search.first, best.point, told.normals)
         fresh = Lane(self.learner.start(task, gaussian, rate), Progress.start(best.value), plan)
         return select(is_over, fresh, lane), best, report
+
+    def _has_strayed(self, task: Task, lane: Lane, best: Best, chosen: Weights) -> Array:
+        return lane.progress.has_strayed(chosen)
 
     def _meets_tolerance(
         self, has_settled: Array, widths: Array, chosen: Weights, progress: Progress

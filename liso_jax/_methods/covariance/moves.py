@@ -57,4 +57,4 @@ Move: TypeAlias = Direct | Optax
 def _as_tree(task: Task, flat: Float[Array, " d"]) -> PyTree:
     """`flat` in the shape of `x0`, for optimizers that treat its leaves differently."""
     dtypes = (task.dtype,) * len(task.layout.dtypes)
-    return dataclasses.replace(task.layout, dtypes=dtypes).unravel(flat)
+    return dataclasses.replace(task.layout.in_floats, dtypes=dtypes).unravel(flat)

@@ -8,6 +8,7 @@ import optax
 from liso_jax._methods.covariance import weighing
 from liso_jax._methods.covariance.annealing import Annealing
 from liso_jax._methods.covariance.batches import Slots
+from liso_jax._methods.covariance.constrained import ConstrainedEngine
 from liso_jax._methods.covariance.engine import Engine
 from liso_jax._methods.covariance.moves import Direct, Optax
 from liso_jax._methods.covariance.restarts import Restarts
@@ -25,7 +26,12 @@ _FEW = 32  # noisy coordinates, up to which pairs can measure curvature
 
 
 def default_size(task: Task, averages: bool) -> int:
-    """CMA-ES's population, or less where the surrogate learns from every batch."""
+    """With a slot more for the probe that restores feasibility."""
+    return _population(task, averages) + (task.limits is not None)
+
+
+def _population(task: Task, averages: bool) -> int:
+    """CMA-ES's, or less where the surrogate learns from every batch."""
     if averages:
         return 2 * max(8 if _is_rugged(task) else 6, math.isqrt(task.dim) // 2)
     if _surrogate(task.dim, 1, 1) is None:
@@ -36,7 +42,8 @@ def default_size(task: Task, averages: bool) -> int:
 def assemble(task: Task, size: int, optimizer: optax.GradientTransformation | None) -> Engine:
     averages = task.stochastic or optimizer is not None
     roams = optimizer is not None or (task.stochastic and _is_rugged(task))
-    lanes = 1 if averages else max(size // max(_LANE, 2 * task.dim**2), 1)
+    is_free = task.limits is None
+    lanes = 1 if averages or not is_free else max(size // max(_LANE, 2 * task.dim**2), 1)
     share = size // lanes
     is_wide = share >= _WIDE
     probes = 0 if averages else min(2 * (share // 64), _MOST_PROBES) if is_wide else 1
@@ -47,11 +54,13 @@ def assemble(task: Task, size: int, optimizer: optax.GradientTransformation | No
         surrogate=None if roams else _surrogate(task.dim, share, (share - probes) // 2),
         move=Optax(optimizer) if optimizer else Direct(),
         pacing=Roaming(share, not optimizer) if roams else Annealing(slots) if averages else None,
-        scouting=Scouting(share) if roams and not optimizer else None,
+        scouting=Scouting(share) if roams and is_free and not optimizer else None,
     )
     is_full = task.dim <= (_FEW if roams else _MOST_FULL)
-    restarts = Restarts(share, sweeps=not slots.mirrored)
-    return Engine(size, lanes, is_full, learner, restarts, may_restart=not roams)
+    restarts = Restarts(share, sweeps=is_free and not slots.mirrored)
+    may_restart = not roams and (is_free or not averages)
+    kind = Engine if is_free else ConstrainedEngine
+    return kind(size, lanes, is_full, learner, restarts, may_restart)
 
 
 def _is_rugged(task: Task) -> bool:

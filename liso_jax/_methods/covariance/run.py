@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._math.linalg import matmul
-from liso_jax._methods.covariance import adaptation
+from liso_jax._methods.covariance import adaptation, rounding
 from liso_jax._methods.covariance.averaging import Average
 from liso_jax._methods.covariance.batches import Clock, Slots, Told
 from liso_jax._methods.covariance.distribution import Full, Gaussian
@@ -39,6 +39,7 @@ class Run(NamedTuple):
     scouts: PyTree
     gauge: PyTree  # the pacing's
     average: Average | None  # only under noise
+    leader: PyTree  # the run's best point; only with whole numbers
 
     @property
     def centre(self) -> Float[Array, " d"]:
@@ -73,6 +74,7 @@ class Learner:
             scouts=self.scouting and self.scouting.start(task),
             gauge=self.pacing and self.pacing.start(task),
             average=Average(zeros, zero) if self.averages else None,
+            leader=None if task.lattice is None else gaussian.mean,
         )
 
     def draw(self, run: Run, normals: Float[Array, "d n"], must_probe: Array) -> tuple[Array, ...]:
@@ -93,6 +95,20 @@ class Learner:
         self, task: Task, run: Run, told: Told, record: Scalar, clock: Clock
     ) -> tuple[Run, Weights]:
         """One step. `record` is the least value that the run has seen before."""
+        if task.lattice is None:
+            return self._learn(task, run, told, told.points, record, clock)
+        seen = task.lattice.nearest(told.points.T).T
+        winner, frozen = jnp.argmin(told.values), rounding.is_frozen(task.lattice, run.gaussian)
+        run, chosen = self._learn(task, run, told, seen, record, clock)
+        leader = jnp.where(told.values[winner] < record, seen[:, winner], run.leader)
+        # A frozen number has no slope to follow, so it is wherever the best point's is.
+        mean = jnp.where(frozen & (not self.averages), leader, run.gaussian.mean)
+        gaussian = rounding.settled(task.lattice, run.gaussian._replace(mean=mean), self.averages)
+        return run._replace(gaussian=gaussian, leader=leader), chosen
+
+    def _learn(
+        self, task: Task, run: Run, told: Told, seen: Array, record: Scalar, clock: Clock
+    ) -> tuple[Run, Weights]:
         slots, pacing, old, rate = self.slots, self.pacing, run.gaussian, run.learning_rate
         shape_share = 1.0 if pacing is None else pacing.shape_share(rate)
         rates = adaptation.Rates.of(task.dim, slots.size, rate, shape_share)
@@ -110,6 +126,7 @@ class Learner:
         run = run._replace(gaussian=gaussian._replace(mean=old.mean + offset), motion=motion)
 
         # A winning probe, and then the surrogate, go on from there.
+        told = told._replace(points=seen)
         run, jump, may_grow = self._follow_probe(run, told, record)
         # Points from elsewhere feed the surrogate, but say nothing of the step size.
         is_foreign = (told.runs < 0).all()
@@ -166,6 +183,8 @@ class Learner:
         if self.pacing is not None:
             limit = _OUTLIER * self.pacing.contrast(run.gauge)
             values = jnp.where((limit > 0) & (abs(values - typical) > limit), jnp.inf, values)
+        if told.outcomes is not None:  # a failed point's merit is only a rank
+            values = jnp.where(jnp.isfinite(told.outcomes[0]), values, jnp.inf)
         data = Data(told.points, values, slots.is_paired(told.slots, is_sample), typical)
         fit, memory = surrogate.fit(run.memory, gaussian, data, jnp.exp(run.advice.log_error))
         # Under noise a slow run averages more batches than a fit holds, so the fit fades faster.

@@ -53,6 +53,11 @@ class Recent(NamedTuple):
     values: Float[Array, " m"]
 
 
+def slide(window: Float[Array, "*k m"], batch: Float[Array, "*k n"]) -> Float[Array, "*k m"]:
+    """Takes the batch in backward, so that of one larger than the window the probe is kept."""
+    return jnp.concatenate([window, batch[..., ::-1]], -1)[..., -window.shape[-1] :]
+
+
 @dataclasses.dataclass(frozen=True)
 class Window:
     """For small batches: an exact fit to the latest points."""
@@ -75,9 +80,7 @@ class Window:
     def fit(
         self, memory: Recent, gaussian: Full, data: Data, unexplained: Scalar
     ) -> tuple[Fit, Recent]:
-        # Backward, so that of a batch larger than the window the probe is kept.
-        points = jnp.concatenate([memory.points, data.points[:, ::-1]], 1)[:, -self.size :]
-        values = jnp.concatenate([memory.values, data.values[::-1]])[-self.size :]
+        points, values = slide(memory.points, data.points), slide(memory.values, data.values)
         gaps = ((values - values.min()) / (data.median - values.min())).astype(points.dtype)
         newest = min(max(len(data.values), 6), self.size // 3)
         found = kernel_fit.fit(gaussian.whiten(points), gaps, newest, unexplained)

@@ -1,0 +1,133 @@
+"""The augmented Lagrangian, which turns a value and its constraints' levels into one merit.
+
+Multipliers and penalties are set against what the objective and each level do over one batch, so
+no unit matters. Levels lie along the last axis. The constants were tuned on random problems that
+were built from their optimality conditions.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Scalar
+
+from liso_jax._math.weights import ratio
+from liso_jax._problem.constraints import Limits
+
+_SOFT, _STIFF = 0.2, 1.5  # the band for a penalty's curvature, as a share of the merit's
+_PENALTY_RATE = 0.35  # of its logarithm
+_MULTIPLIER_RATE = 0.5  # of the classic update; twice that under a trusted surrogate
+_BALANCE = 3.0  # a constraint pushes at most so many times as hard as f pulls
+_HASTE = 30.0  # and so many times harder still while the whole batch is far from its limit
+_BARRIER_RATE = 2.0
+
+
+class Spreads(NamedTuple):
+    """Mean absolute deviations over a batch."""
+
+    value: Scalar
+    merit: Scalar
+    levels: Float[Array, " m"]
+
+
+class Prices(NamedTuple):
+    multipliers: Float[Array, " m"]
+    give: Float[Array, " m"]  # 1 / sqrt(penalty), which overflows later; 0 until it is known
+    walls: Float[Array, " m"]  # 1 if f has failed beyond the limits; -1 once it has not
+    barrier: Scalar  # the weight of the logarithm that keeps the search off the walls
+
+    @classmethod
+    def none(cls, limits: Limits) -> "Prices":
+        zeros = jnp.zeros_like(limits.lower)
+        return cls(zeros, zeros, zeros, zeros[0])
+
+    def charge(self, limits: Limits, levels: Float[Array, "*n m"]) -> Float[Array, " *n"]:
+        """What the merit adds to the value."""
+        residuals = self._residuals(limits, levels)
+        priced = self.multipliers * residuals + ratio(residuals, self.give) ** 2 / 2
+        gaps = jnp.stack([levels - limits.lower, limits.upper - levels])
+        logs = jnp.log(jnp.where(gaps == jnp.inf, 1, ratio(gaps, self.give))).sum(0)
+        return jnp.where(self.walls > 0, -self.barrier * logs, priced).sum(-1)
+
+    def is_active(self, limits: Limits, levels: Float[Array, "*n m"]) -> Bool[Array, "*n m"]:
+        return self._residuals(limits, levels) != self._idle
+
+    def opened(
+        self,
+        limits: Limits,
+        values: Float[Array, " n"],
+        levels: Float[Array, "n m"],
+        spreads: Spreads,
+    ) -> "Prices":
+        """Ready for a batch: with a penalty for each level that had none, and with its walls.
+
+        Where f fails beyond a limit, only an interior-point method gets values to learn from. Its
+        barrier rises while most of a batch fails, and else falls.
+        """
+        excess = limits.excess(levels)
+        # A steep level's spread is that of its one worst point. A geometric mean is not.
+        logs = jnp.log(jnp.minimum(jnp.abs(levels - limits.lower), jnp.abs(levels - limits.upper)))
+        usual = jnp.exp(logs.mean(0, where=jnp.isfinite(logs)))
+        size = jnp.fmin(jnp.where(spreads.levels > 0, spreads.levels, jnp.nan), 2 * usual)
+        unit = _SOFT * jnp.where(spreads.value > 0, spreads.value, 1)
+
+        is_beyond, has_value = ((excess > 0) & ~jnp.isnan(levels)).T, jnp.isfinite(values)
+        walls = jnp.where(is_beyond.any(1) & (self.walls == 0), 1, self.walls)
+        is_open = (is_beyond & has_value).any(1) | (limits.lower == limits.upper)
+        failing = (is_beyond.any(0) & ~has_value).mean(dtype=values.dtype)
+        barrier = self.barrier * jnp.exp(_BARRIER_RATE * (failing - 0.5) * has_value.any())
+        return self._replace(
+            give=jnp.where(self.give > 0, self.give, jnp.fmax(size / unit**0.5, 0)),
+            walls=jnp.where(is_open, -1, walls),
+            barrier=jnp.where((self.barrier > 0) & (walls > 0).any(), barrier, spreads.value),
+        )
+
+    def updated(
+        self,
+        limits: Limits,
+        expected: Float[Array, " m"],
+        touched: Bool[Array, " m"],
+        spreads: Spreads,
+        dim: int,
+        rate: Scalar,
+        trust: Scalar,
+    ) -> "Prices":
+        """After a step to where the levels are `expected`. The batch has `touched` some limits."""
+        residuals = self._residuals(limits, expected)
+        force = ratio(ratio(residuals, self.give), self.give)
+        # A multiplier balances f's slope. Beyond that it would only wind up on the way in.
+        enough = jnp.where(spreads.levels > 0, _BALANCE * spreads.value / spreads.levels, jnp.inf)
+        most = jnp.maximum(enough, jnp.abs(self.multipliers) * (1 - rate / 2))
+        multipliers = self.multipliers + _MULTIPLIER_RATE * (rate + trust) * force
+
+        # A soft penalty makes the multiplier slow, and a stiff one makes the search slow.
+        share = ratio(spreads.levels, self.give) ** 2 * dim**0.5 / spreads.merit
+        lag = jnp.abs(residuals) / (2 * spreads.levels)
+        room = enough / jnp.abs(force)
+        lack = jnp.minimum(jnp.fmax(_SOFT / share, lag), room * jnp.fmax(lag, 1).clip(1, _HASTE))
+        is_soft, rise = lack > 1, jnp.maximum(jnp.log(lack), 1)
+        fall = jnp.where(share > _STIFF, jnp.maximum(jnp.log(share / _STIFF), 1), 0)
+        change = jnp.where(touched & (spreads.merit > 0), jnp.where(is_soft, rise, -fall), 0)
+        give = self.give * jnp.exp(-_PENALTY_RATE * rate * change.clip(-15, 15) / 2)
+
+        is_sound = jnp.isfinite(multipliers + give) & (self.walls <= 0)
+        return self._replace(
+            multipliers=jnp.where(is_sound, multipliers.clip(-most, most), self.multipliers),
+            give=jnp.where(is_sound, give, self.give),
+        )
+
+    @property
+    def _idle(self) -> Float[Array, " m"]:
+        return -self.multipliers * self.give * self.give
+
+    def _residuals(self, limits: Limits, levels: Float[Array, "*n m"]) -> Float[Array, "*n m"]:
+        """The distance past an active limit; a constant where the limit is out of reach."""
+        residuals = jnp.fmin(jnp.fmax(self._idle, levels - limits.upper), levels - limits.lower)
+        return jnp.where(jnp.isnan(levels), jnp.nan, residuals)
+
+
+def spread(rows: Float[Array, " n *m"], counted: Bool[Array, " n"]) -> Float[Array, " *m"]:
+    """The mean absolute deviation of the finite entries; 0 if there are none."""
+    known = (jnp.isfinite(rows).T & counted).T
+    count = known.sum(0, dtype=rows.dtype)
+    rows = jnp.where(known, rows - jnp.where(known, rows, jnp.inf).min(0), 0)
+    return ratio(jnp.where(known, jnp.abs(rows - ratio(rows.sum(0), count)), 0).sum(0), count)
