@@ -144,7 +144,8 @@ def episodes_to_reach(level, result):
 
 
 def print_table(title, results):
-    best = max(("evosax", "ARS"), key=lambda name: np.median(results[name]["finals"]))
+    peers = [name for name in results if name != "ours"] or ["ours"]
+    best = max(peers, key=lambda name: np.median(results[name]["finals"]))
     level = results[best]["curve"][-1]
     print(f"{title}: median return (quartiles); episodes to reach the end of {best}'s curve")
     for name, result in results.items():
@@ -162,10 +163,12 @@ def main():
     add("--tasks", nargs="+", default=list(TASKS), choices=list(TASKS))
     add("--modes", nargs="+", default=["default"], choices=["default", "wide", "plain"])
     add("--keep", type=Path, help="a JSON file that saves running the peers again")
+    add("--no-peers", action="store_true", help="measure rl.train alone")
     options = parser.parse_args()
     describe_machine()
     kept = json.loads(options.keep.read_text()) if options.keep and options.keep.exists() else {}
     groups = {"evosax": [name for name in RATES if name != "ARS"], "ARS": ["ARS"]}
+    groups = {} if options.no_peers else groups
     for name in options.tasks:
         task = TASKS[name]
         env = make_environment(name, task)

@@ -37,6 +37,7 @@ class Task:
     value_dtype: np.dtype = static()
     before: Any = None  # the evaluations before `budget`'s, if a run was resumed
     has_plateaus: bool = static(default=False)  # and cliffs, as a policy's return has
+    shares_noise: bool = static(default=False)  # true if a batch's points play the same episodes
     limits: Limits | None = None
     lattice: Lattice | None = None
 

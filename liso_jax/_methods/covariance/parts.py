@@ -48,12 +48,13 @@ def assemble(task: Task, size: int, optimizer: optax.GradientTransformation | No
     is_wide = share >= _WIDE
     probes = 0 if averages else min(2 * (share // 64), _MOST_PROBES) if is_wide else 1
     slots = Slots(share, probes, averages or is_wide, has_wide_pairs=averages and not roams)
+    roaming = Roaming(share, not optimizer, task.shares_noise)
     learner = Learner(
         slots,
         weighing.weigh,
         surrogate=None if roams else _surrogate(task.dim, share, (share - probes) // 2),
         move=Optax(optimizer) if optimizer else Direct(),
-        pacing=Roaming(share, not optimizer) if roams else Annealing(slots) if averages else None,
+        pacing=roaming if roams else Annealing(slots) if averages else None,
         scouting=Scouting(share) if roams and is_free and not optimizer else None,
     )
     is_full = task.dim <= (_FEW if roams else _MOST_FULL)

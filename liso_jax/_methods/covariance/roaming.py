@@ -24,7 +24,9 @@ _MEMORY = 10  # batches
 _MOST_IMPORTANCE = 1.5
 _RATE = 0.04  # at which the logarithms of the width and the learning rate follow their signals
 _WIDEST = 5.0  # times the starting width
-_MOST_SKEW = 0.1  # a share of failures that is as large narrows the draws as fast
+_MOST_SKEW = 0.1  # an exponential tail has 0.31
+_NOISE_SKEW = 0.1  # allowed on top where each point has its own noise, which no narrowing removes
+_MOST_FAILURES = 0.1  # the share of a batch at which the draws narrow at full speed
 _TRAVEL = 0.7  # beyond this agreement the starting width was too small
 
 
@@ -44,6 +46,7 @@ class Gauge(NamedTuple):
 class Roaming:
     size: int
     travels: bool  # False where an optimizer sets the steps, which then ignore the width
+    shares_noise: bool
     forgetting = 16.0
 
     def start(self, task: Task) -> Gauge:
@@ -99,9 +102,10 @@ class Roaming:
         room = jnp.log(gauge.reach / widths)
         # The error of the skew falls as the root of the batch, but it is a mean of several batches.
         speed = _RATE * min(max(self.size / _SIZE, 1) ** 0.5, _MEMORY)
-        widening = speed * (1 - gauge.skew / _MOST_SKEW).clip(-1, 1) * room.clip(0, 1)
+        limit = _MOST_SKEW + (0 if self.shares_noise else _NOISE_SKEW)
+        widening = speed * (1 - gauge.skew / limit).clip(-1, 1) * room.clip(0, 1)
         # Failures may have nothing to do with the point, so they only take back what was widened.
-        retreat = self.travels * speed * jnp.minimum(gauge.failures / _MOST_SKEW, 1)
+        retreat = self.travels * speed * jnp.minimum(gauge.failures / _MOST_FAILURES, 1)
         reach = (gauge.reach * jnp.exp(travel - retreat)).clip(1, 1e6)
         rate = (rate * jnp.exp(_RATE * gauge.agreement)).clip(1e-4, 1)
         return gauge._replace(reach=reach), jnp.minimum(widening, room) + travel, rate
