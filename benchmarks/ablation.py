@@ -79,6 +79,7 @@ def main():
     parser.add_argument("--dim", type=int, default=5)
     parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--batch", type=int)
+    parser.add_argument("--skip", nargs="+", default=[], choices=list(VARIANTS)[1:])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     cases = list(itertools.product(FUNCTIONS, [options.dim], options.instances))
@@ -90,6 +91,8 @@ def main():
 
     compare, results = compare_steps if options.batch else compare_scores, {}
     for name, swap in VARIANTS.items():
+        if name in options.skip:
+            continue
         with swapped(swap):
             results[name] = np.array([measure(case) for case in cases])
         print(f"{name:<28}{compare(results[name], results['everything'])}", flush=True)

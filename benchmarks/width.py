@@ -29,7 +29,7 @@ def main():
         panel.set_xticks(WIDTHS, map(str, WIDTHS))
         panel.tick_params("x", which="minor", bottom=False)
     panels[0].set_ylabel("steps to a gap of 1e-6")
-    panels[0].legend(frameon=False)
+    panels[1].legend(frameon=False, loc="lower left")
     figure.savefig(path, dpi=110)
 
 

@@ -41,7 +41,7 @@ def test_the_compiled_fit_finds_the_least_squares_optimum_past_diverging_solves(
 
 
 @pytest.mark.slow
-def test_a_wide_batch_fits_a_hundred_seeds_in_one_compiled_call(reference):
+def test_a_wide_batch_fits_a_hundred_seeds_in_one_compiled_call(x64, reference):
     method, target = liso.CovarianceLiso(batch_size=1024), 1.001 * np.mean(reference.fun**2)
 
     def fit(key):
