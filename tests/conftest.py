@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import pytest
 from hypothesis import settings
@@ -5,8 +9,23 @@ from hypothesis import settings
 from liso_jax import CovarianceLiso
 from liso_jax.host._stepper import Stepper
 
-# Compiling takes most of the suite's time, and optimizing the code takes most of that.
-jax.config.update("jax_disable_most_optimizations", True)
+QUICK_FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+
+
+def compile_quickly():
+    """Compiling takes most of the suite's time, and these settings cut it to a fifth.
+
+    XLA aborts on a flag that it does not know, so another process tries them first. To test with
+    XLA's own choices, set XLA_FLAGS, if only to nothing.
+    """
+    jax.config.update("jax_disable_most_optimizations", True)
+    if "XLA_FLAGS" not in os.environ:
+        trial, env = "import jax; jax.numpy.ones(2)", os.environ | {"XLA_FLAGS": QUICK_FLAGS}
+        tried = subprocess.run([sys.executable, "-c", trial], env=env, capture_output=True)
+        os.environ["XLA_FLAGS"] = "" if tried.returncode else QUICK_FLAGS
+
+
+compile_quickly()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")

@@ -64,7 +64,8 @@ class ConstrainedEngine(Engine):
     def _with_best(self, task: Task, search: Search, told: Told) -> Search:
         limits, (ledger, incumbent) = _limits(task), search.standing
         probe, has_probe = self._probe_in(told)
-        rivals = feasibility.candidates(task, limits, _rounded(task, told), ledger.slopes, probe)
+        seen, walls = _rounded(task, told), ledger.prices.walls > 0
+        rivals = feasibility.candidates(task, limits, seen, ledger.slopes, walls, probe)
         rivals = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), incumbent, rivals)
         winner = feasibility.best_of(limits, ledger.prices, rivals)
         scores = rivals.score(limits, ledger.prices)

@@ -43,7 +43,12 @@ class Incumbent(NamedTuple):
 
 
 def candidates(
-    task: Task, limits: Limits, told: Told, slopes: Float[Array, "m d"], favoured: Int[Array, ""]
+    task: Task,
+    limits: Limits,
+    told: Told,
+    slopes: Float[Array, "m d"],
+    walls: Bool[Array, " m"],
+    favoured: Int[Array, ""],
 ) -> Incumbent:
     """A batch, along the first axis. Only its `favoured` point is allowed an excess.
 
@@ -56,18 +61,22 @@ def candidates(
     point, levels = told.points[:, favoured], outcomes[1:].T
     sizes = jnp.abs(point) + jnp.minimum(task.near_widths, 1)
     if task.lattice is not None:
-        sizes *= jnp.where(task.lattice.is_whole, jnp.finfo(task.dtype).eps / TOLERANCE, 1)
-    tolerance = (TOLERANCE * matmul(jnp.abs(slopes), sizes)).astype(levels.dtype)
+        sizes *= ~task.lattice.is_whole
+    reach, eps = matmul(jnp.abs(slopes), sizes).astype(levels.dtype), jnp.finfo(task.dtype).eps
+    tolerance = TOLERANCE * reach
     excess, seen = limits.excess(levels[favoured]), jnp.abs(levels - levels[favoured])
     expected = jnp.abs(matmul(slopes, told.points - point[:, None])).T
     borne_out = (seen + excess) / (expected + excess)
     is_linear = 2 * (jnp.abs(jnp.log(borne_out)) < 1).sum(0) > told.evaluated.sum()
     borne_out = jnp.where(jnp.isnan(borne_out), 1, borne_out).min(0).clip(0, 1) * is_linear
-    rounding = 4 * jnp.finfo(task.dtype).eps * jnp.abs(levels.clip(limits.lower, limits.upper))
+    rounding = 4 * eps * jnp.abs(levels.clip(limits.lower, limits.upper))
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
     is_favoured = (jnp.arange(len(levels)) == favoured)[:, None]
     slack = jnp.where(is_favoured, tolerance * borne_out.astype(levels.dtype) + rounding, 0)
-    return Incumbent(told.points.T, outcomes[0], levels, slack, tolerance + rounding)
+    # Within rounding of a wall, the next evaluation of f may fail.
+    gaps = jnp.minimum(levels - limits.lower, limits.upper - levels)
+    values = jnp.where((walls & (gaps < 2 * eps * reach)).any(1), jnp.nan, outcomes[0])
+    return Incumbent(told.points.T, values, levels, slack, tolerance + rounding)
 
 
 def best_of(limits: Limits, prices: Prices, rivals: Incumbent) -> Int[Array, ""]:
