@@ -20,6 +20,7 @@ nav:
       - mathematics.md
       - covariance.md
       - benchmarks.md
+      - rl_benchmarks.md
   - api.md
   - contributing.md
 validation:
