@@ -4,14 +4,22 @@ The weights only compare a batch with itself. So a width that is decades too lar
 mean away from a good start, to wherever the function is least sensitive.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from liso_jax._methods.covariance.distribution import Gaussian
+from liso_jax._methods.covariance.surrogate import Surrogate, Window
 
 # Both are over the dimension, as is the share of the way that one batch can hope to go.
 _RETREAT = 1.5  # the share of the way back to the best point
 _NARROWING = 0.45  # of the log width
+
+
+def is_telling(surrogate: Surrogate[Any] | None, dim: int) -> bool:
+    """Whether a small batch's failure means something: with a determined fit, most batches gain."""
+    return isinstance(surrogate, Window) and surrogate.size > (dim + 1) * (dim + 2) // 2
 
 
 def backtrack(

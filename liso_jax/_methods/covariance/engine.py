@@ -12,13 +12,12 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._math import sampling, weights
 from liso_jax._methods.covariance import distribution, rounding
-from liso_jax._methods.covariance.backtracking import backtrack
+from liso_jax._methods.covariance.backtracking import backtrack, is_telling
 from liso_jax._methods.covariance.batches import Clock, Pending, Told
 from liso_jax._methods.covariance.distribution import Gaussian
 from liso_jax._methods.covariance.restarts import Kind, Plan, Restarts, sweep_points
 from liso_jax._methods.covariance.run import Learner, Run, resolution
 from liso_jax._methods.covariance.stopping import Progress
-from liso_jax._methods.covariance.surrogate import Window
 from liso_jax._methods.covariance.weighing import Weights
 from liso_jax._methods.state import Report
 from liso_jax._problem.task import Task
@@ -180,7 +179,7 @@ class Engine:
         progress = lane.progress.after(chosen, least, best.value, run.learning_rate)
         if noisy:
             progress = progress._replace(best=progress.level)
-        elif isinstance(self.learner.surrogate, Window) and task.limits is None:
+        elif is_telling(self.learner.surrogate, task.dim) and task.limits is None:
             # With it, most good batches gain.
             failed = (least > lane.progress.best) & (lane.progress.best <= best.value)
             failed &= (run.learning_rate == 1) & chosen.pull.any() & (told.runs >= 0).any()

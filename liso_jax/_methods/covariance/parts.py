@@ -20,7 +20,8 @@ from liso_jax._problem.task import Task
 
 _MOST_FULL = 128  # coordinates: beyond, a full covariance learns too slowly to be worth its cost
 _WIDE = 128  # from this size on, one batch is enough for a fit
-_LANE = 1024  # more points a run hardly shorten it, once they outnumber the Hessian's entries
+_MOST_LANES = 4  # their starting widths span a factor of 64
+_LANE = 256  # more points a run hardly shorten it, once they outnumber the Hessian's entries
 _MOST_PROBES = 16
 _FEW = 32  # noisy coordinates, up to which pairs can measure curvature
 
@@ -43,7 +44,8 @@ def assemble(task: Task, size: int, optimizer: optax.GradientTransformation | No
     averages = task.stochastic or optimizer is not None
     roams = optimizer is not None or (task.stochastic and _is_rugged(task))
     is_free = task.limits is None
-    lanes = 1 if averages or not is_free else max(size // max(_LANE, 2 * task.dim**2), 1)
+    lanes = size // max(_LANE, 2 * task.dim**2) if is_free and not averages else 1
+    lanes = min(max(lanes, 1), _MOST_LANES)
     share = size // lanes
     is_wide = share >= _WIDE
     probes = 0 if averages else min(2 * (share // 64), _MOST_PROBES) if is_wide else 1
