@@ -184,6 +184,7 @@ def test_a_zero_in_the_start_may_stand_for_a_millionth(x64):
         np.testing.assert_allclose(result.x, [level, *(others / level)], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_budget_that_ends_in_a_slow_run_still_gives_a_polished_point():
     def run(key):
         options = {"budget": 5000, "method": liso.CovarianceLiso(2.0), "args": (index,)}
@@ -195,6 +196,7 @@ def test_a_budget_that_ends_in_a_slow_run_still_gives_a_polished_point():
 
 
 @pytest.mark.parametrize("stochastic", [False, True])
+@pytest.mark.slow
 def test_fifty_thousand_dimensions_need_no_square_array(stochastic):
     def run(x0):
         options = {"budget": 400, "method": liso.CovarianceLiso(0.01), "stochastic": stochastic}

@@ -89,6 +89,7 @@ def test_a_knapsack_that_is_topped_up_with_sand():
     np.testing.assert_allclose(results.fun, most, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_ask_and_tell_with_known_points(caplog):
     method = liso.CovarianceLiso()
     state = method.init(np.zeros(2, int), budget=300, integrality=True)

@@ -82,6 +82,7 @@ def test_the_interval_stays_positive_when_one_run_makes_all_the_error():
     np.testing.assert_allclose((lower, upper), [[np.exp(-1.96), 0], [np.exp(1.96), 0]], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_liso_paper_writes_a_figure_and_a_table(tmp_path, capsys):
     assert main(["paper", "--dim", "2", "--out", str(tmp_path / "new")]) == 0
     assert (tmp_path / "new" / "paper_d2.png").read_bytes().startswith(b"\x89PNG")

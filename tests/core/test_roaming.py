@@ -27,6 +27,7 @@ def test_scouts_find_a_far_basin_and_are_not_fooled_by_outliers():
     assert (jnp.abs(x[3:]) < 1).all()
 
 
+@pytest.mark.slow
 def test_the_long_steps_of_a_wide_batch_settle():
     x = answers(lambda x, key: bowl(x) + jax.random.normal(key), budget=40 * 512, batch_size=512)
     assert (jax.vmap(bowl)(x) < 0.2).all()  # from 40, under unit noise

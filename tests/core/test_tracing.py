@@ -67,6 +67,7 @@ def test_a_new_lambda_with_new_numbers_compiles_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_old_programs_are_let_go():
     def live_after(sizes):
         for size in sizes:

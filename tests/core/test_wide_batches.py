@@ -81,6 +81,7 @@ def test_a_coordinate_that_hardly_matters_stays_about_as_narrow_as_its_range():
         assert state._search.lanes.run.gaussian.widths.max() < 2.01
 
 
+@pytest.mark.slow
 def test_parts_of_a_batch_teach_what_the_whole_does():
     method = liso.CovarianceLiso(1.0, 128)
     batch, state = method.ask(KEY, method.init(jnp.zeros(3), budget=10_000))

@@ -226,6 +226,7 @@ def test_dask_survives_a_killed_worker(solve, bowl, assert_same, client, tmp_pat
     assert_same(result, solve(bowl(), budget=40))
 
 
+@pytest.mark.slow
 def test_dask_counts_a_point_that_kills_every_worker_as_failed(solve, bowl, client, caplog):
     preview = bowl()
     solve(preview, budget=20)
