@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import pytest
 from cases import KEY, bowl
 
 import liso_jax as liso
