@@ -218,3 +218,17 @@ def test_many_noisy_coordinates(optimizer):
     x0 = {"a": jnp.zeros(60), "b": jnp.zeros((8, 5))}
     result = liso.minimize(fun, x0, key=KEY, budget=16_001, method=method, stochastic=True)
     assert bowl(result.x["a"]) + bowl(result.x["b"], -1) < 0.5  # from 100, under unit noise
+
+
+@pytest.mark.slow
+def test_a_noisy_curved_valley_is_followed_to_its_end():
+    def valley(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    def run(key):
+        def noisy(x, key):
+            return valley(x) + jax.random.normal(key)
+
+        return valley(liso.minimize(noisy, jnp.zeros(8), key=key, budget=30_000, stochastic=True).x)
+
+    assert np.median(jax.vmap(run)(jax.random.split(KEY, 7))) < 0.5  # of the noise's deviation

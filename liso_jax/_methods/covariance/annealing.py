@@ -15,6 +15,7 @@ from liso_jax._problem.task import Task
 
 _RATE = 0.2  # at which the logarithms of both follow their signals
 _SHAPE_SHARE = 0.3
+_YOUNG = 70.0  # batches
 _WIDEST = 1.2  # times the starting width
 _BIAS = 0.4  # in standard deviations of the path's length, so that a random walk cools
 _TRAVEL = 2.25  # likewise: beyond it the search is on its way somewhere
@@ -53,9 +54,12 @@ class Annealing:
         rate = jnp.minimum(rate * jnp.exp(_RATE * rate * share * (paths.excess - _BIAS * unit)), 1)
         return gauge._replace(reach=reach), jnp.minimum(log_growth, jnp.log(reach / widths)), rate
 
-    def shape_share(self, rate: Scalar) -> Scalar:
-        """Weights that are mostly noise would take the shape on a random walk."""
-        return _SHAPE_SHARE * rate**0.5
+    def shape_share(self, rate: Scalar, age: Scalar) -> Scalar:
+        """Weights that are mostly noise would take the shape on a random walk.
+
+        But a search whose average is young is still moving on, and must follow the valley's bends.
+        """
+        return jnp.maximum(_SHAPE_SHARE * rate**0.5, _YOUNG / jnp.maximum(age, _YOUNG))
 
     def contrast(self, gauge: Gauge) -> Scalar:
         return gauge.reading.contrast

@@ -46,7 +46,7 @@ class Pacing(Protocol[Gauge]):
         `widths` are in starting widths, and `share` of what f does may be noise.
         """
 
-    def shape_share(self, rate: Scalar) -> Scalar | float:
+    def shape_share(self, rate: Scalar, age: Scalar) -> Scalar | float:
         """How fast the covariance learns, over how fast it would without noise."""
 
     def contrast(self, gauge: Gauge) -> Scalar:

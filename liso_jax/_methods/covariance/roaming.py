@@ -110,7 +110,7 @@ class Roaming:
         rate = (rate * jnp.exp(_RATE * gauge.agreement)).clip(1e-4, 1)
         return gauge._replace(reach=reach), jnp.minimum(widening, room) + travel, rate
 
-    def shape_share(self, rate: Scalar) -> float:
+    def shape_share(self, rate: Scalar, age: Scalar) -> float:
         return 1.0
 
     def contrast(self, gauge: Gauge) -> Scalar:

@@ -110,7 +110,7 @@ class Learner:
         self, task: Task, run: Run, told: Told, seen: Array, record: Scalar, clock: Clock
     ) -> tuple[Run, Weights]:
         slots, pacing, old, rate = self.slots, self.pacing, run.gaussian, run.learning_rate
-        shape_share = 1.0 if pacing is None else pacing.shape_share(rate)
+        shape_share = pacing.shape_share(rate, run.average.age) if pacing and run.average else 1.0
         rates = adaptation.Rates.of(task.dim, slots.size, rate, shape_share)
 
         # The weights of the samples move the mean and reshape the covariance.
