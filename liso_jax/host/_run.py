@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from liso_jax.host._history import HistoryLog
 from liso_jax.host._journal import Journal, Record
 from liso_jax.host._leg import Leg, Sample, cell_of
 from liso_jax.host._outage import OutageWatch
+from liso_jax.host._ranking import Ranking
 from liso_jax.host._resuming import Keeper, Past
 from liso_jax.host._stepper import Stepper, reads_budget
 
@@ -69,6 +70,7 @@ class Run:
 
     def solve(self) -> Result:
         self.journal.check_fits(self.budget)
+        self._ranking = Ranking(self.sign, self.domain.task.limits)
         self._open_last_leg()
         if not self._replay():
             logger.warning(
@@ -102,7 +104,7 @@ class Run:
         self._keeper = Keeper(self.domain, self.method, self.sign)
         self._count = self._failed = 0
         self._inherited, self._told_at, self._is_live = len(inherited), -1, False
-        self._has_returned = self._best_of(self.past.records) is not None
+        self._has_returned = self._ranking.best_of(self.past.records) is not None
         for record in (*self.past.records, *self.known):
             self._keeper.add(record)
         for record in inherited:
@@ -114,10 +116,10 @@ class Run:
         # average that goes on from where it was stays the answer.
         averages_on = self.past.carry and not inherited and not stepper.needs_fresh_values
         rivals = [] if self.domain.task.limits else self.known if averages_on else given
-        self._best_given = self._best_of(rivals)
-        self._best_earlier = best = self._best_of(given)
+        self._best_given = self._ranking.best_of(rivals)
+        self._best_earlier = best = self._ranking.best_of(given)
         cells = {
-            cell_of(each.x, grid): Sample(-1, each.x, *self._as_told(each))
+            cell_of(each.x, grid): Sample(-1, each.x, *self._ranking.as_told(each))
             for each in given
             if not self.domain.task.stochastic
         }
@@ -144,45 +146,15 @@ class Run:
             key = jax.random.fold_in(key, _NO_BATCH + len(self.journal.legs))
         carry = None if inherited else past.carry
         earlier = [] if carry else [*past.records, *inherited]
-        if best := self._best_of(earlier):
+        if best := self._ranking.best_of(earlier):
             task = replace(task, x0=best.x.astype(task.dtype))
         stepper = Stepper(self.method, task, key, budget)
         if carry:
             stepper.restore(carry, past.tally(self.sign))
-        if records := self._usable([*earlier, *self.known]):
-            values = np.array([self._outcome(record) for record in records])
+        if records := self._ranking.usable([*earlier, *self.known]):
+            values = np.array([self._ranking.outcome(record) for record in records])
             stepper.adopt(np.array([record.x for record in records]), values)
         return stepper
-
-    def _usable(self, records: Iterable[Record]) -> list[Record]:
-        return [
-            record
-            for record in records
-            if self.sign * record.value < math.inf or 0 < self._excess(record.levels) < math.inf
-        ]
-
-    def _excess(self, levels: Levels) -> float:
-        limits = self.domain.task.limits
-        return float(limits.excess(np.array(levels)).max()) if limits else 0.0
-
-    def _outcome(self, record: Record) -> Any:
-        """The value as minimized, and under constraints the levels after it."""
-        value = self.sign * record.value
-        return np.array([value, *record.levels]) if record.levels else value
-
-    def _as_told(self, record: Record) -> tuple[float, bool, Levels]:
-        return self.sign * record.value, record.raised, record.levels
-
-    def _record(self, x: Any, value: float, error: BaseException | None, levels: Levels) -> Record:
-        """A function that raises at an infeasible point is not broken."""
-        raised = error is not None and not 0 < self._excess(levels) < math.inf
-        return Record(x, value, raised, levels=levels)
-
-    def _best_of(self, records: Iterable[Record | None]) -> Record | None:
-        usable = self._usable(filter(None, records))
-        return min(
-            usable, key=lambda r: (self._excess(r.levels), self.sign * r.value), default=None
-        )
 
     def _replay(self) -> bool:
         """False if the method does not draw the points that the journal holds."""
@@ -193,8 +165,10 @@ class Run:
             if index not in leg.waiting or not np.array_equal(record.x, leg.waiting[index].point):
                 return False
             self._tick(record)
-            leg.finish(index, *self._as_told(record))
-        self._best_earlier = self._best_of([self._best_earlier, *self.journal.legs[-1].values()])
+            leg.finish(index, *self._ranking.as_told(record))
+        self._best_earlier = self._ranking.best_of(
+            [self._best_earlier, *self.journal.legs[-1].values()]
+        )
         return True
 
     def _next_job(self) -> tuple[int, Any] | None:
@@ -206,11 +180,11 @@ class Run:
     ) -> None:
         leg = self._leg
         sample = leg.waiting[index]
-        record = self._record(sample.point, value, error, levels)
+        record = self._ranking.record(sample.point, value, error, levels)
         record = record._replace(taken=leg.taken * self.evaluate.is_parallel)
         self.journal.add_sample(index, record)
         self._tick(record)
-        leg.finish(index, *self._as_told(record))
+        leg.finish(index, *self._ranking.as_told(record))
         if error is not None:
             self._handle(error, sample.point, leg.told > 0 and record.raised, sample.is_probe)
 
@@ -253,7 +227,7 @@ class Run:
             return Record(answer, self.sign * known.value, known.raised, levels=known.levels)
 
         def report(index: int, value: float, error: BaseException | None, levels: Levels) -> None:
-            closings[count] = self._record(answer, value, error, levels)
+            closings[count] = self._ranking.record(answer, value, error, levels)
             self.journal.add_closing(count, closings[count])
             if error is not None:
                 self._handle(error, answer, closings[count].raised, leg.outage.is_suspicious)
@@ -282,7 +256,7 @@ class Run:
 
     def _result(self, closing: Record) -> Result:
         leg, value = self._leg, self.sign * closing.value
-        flat: Any = leg.stepper.conclude(self._outcome(closing), self.sign, self.target)
+        flat: Any = leg.stepper.conclude(self._ranking.outcome(closing), self.sign, self.target)
         # A stored answer may not be today's, and each value must stay with its own point.
         is_target_point = not np.array_equal(flat.fun, closing.value, equal_nan=True)
         x = flat.x if is_target_point else closing.x
@@ -318,7 +292,7 @@ class Run:
             "num_failed": np.int32(self.past.num_failed + self._failed),
             "success": np.bool_(success),
             "status": np.int32(status),
-            "violation": np.float64(self._excess(tuple(stepper.best_levels))),
+            "violation": np.float64(self._ranking.violation(tuple(stepper.best_levels))),
         }
         learnt = self._keeper.learnt(stepper.carry, np.array(best_x, float), stepper.best_levels)
         return Result(**fields, history=self._history.read(), _learnt=learnt)

@@ -200,3 +200,12 @@ def test_ask_and_tell():
 def test_bad_constraints_are_refused(options, error, words):
     with pytest.raises(error, match=words):
         liso.minimize(jnp.sum, jnp.zeros(3), key=KEY, budget=100, **options())
+
+
+def test_a_derivative_that_would_ignore_the_constraints_is_refused():
+    def least(a):
+        options = {"key": KEY, "budget": 50, "constraints": liso.Constraint(jnp.sum)}
+        return liso.minimize(lambda x: (x - a) ** 2, 0.0, **options).fun
+
+    with pytest.raises(TypeError, match="does not follow constraints"):
+        jax.eval_shape(jax.grad(least), 1.0)

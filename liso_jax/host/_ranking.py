@@ -1,0 +1,45 @@
+"""How records compare: by their violation of the constraints, then by their value as minimized."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from liso_jax._problem.constraints import Limits
+from liso_jax.host._constraints import Levels
+from liso_jax.host._journal import Record
+
+
+class Ranking(NamedTuple):
+    sign: int  # -1 when maximizing
+    limits: Limits | None
+
+    def violation(self, levels: Levels) -> float:
+        return float(self.limits.excess(np.array(levels)).max()) if self.limits else 0.0
+
+    def record(self, x: Any, value: float, error: BaseException | None, levels: Levels) -> Record:
+        """A function that raises at an infeasible point is not broken."""
+        return Record(x, value, error is not None and not self._is_outside(levels), levels=levels)
+
+    def usable(self, records: Iterable[Record]) -> list[Record]:
+        """Those that a method can learn from."""
+        return [r for r in records if self.sign * r.value < math.inf or self._is_outside(r.levels)]
+
+    def best_of(self, records: Iterable[Record | None]) -> Record | None:
+        usable = self.usable(filter(None, records))
+        return min(usable, key=self._rank, default=None)
+
+    def outcome(self, record: Record) -> Any:
+        """The value as minimized, and under constraints the levels after it."""
+        value = self.sign * record.value
+        return np.array([value, *record.levels]) if record.levels else value
+
+    def as_told(self, record: Record) -> tuple[float, bool, Levels]:
+        return self.sign * record.value, record.raised, record.levels
+
+    def _rank(self, record: Record) -> tuple[float, float]:
+        return self.violation(record.levels), self.sign * record.value
+
+    def _is_outside(self, levels: Levels) -> bool:
+        return 0 < self.violation(levels) < math.inf
