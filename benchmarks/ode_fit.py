@@ -1,8 +1,10 @@
 """Lotka-Volterra fitted to lynx and hare pelts: `minimize` beside SciPy's differential evolution.
 
 python benchmarks/ode_fit.py
+python benchmarks/ode_fit.py --wide    # 100 seeds at a batch of 1,024, in one compiled call
 """
 
+import sys
 import time
 from pathlib import Path
 
@@ -90,6 +92,19 @@ def run_differential_evolution():
         yield *best, time.perf_counter() - began, np.isinf(values).sum()
 
 
+def run_wide(target=0.0481 * 1.001, most_steps=400):
+    """In float32. Under vmap every seed would wait for the slowest, so a CPU takes them in turn."""
+    method = liso.CovarianceLiso(batch_size=1024)
+
+    def run(key):
+        return fit(key, 1024 * most_steps, method=method, target=target)
+
+    results = jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(jax.random.key(0), 100))
+    median, most = np.percentile(results.num_evals // 1024, [50, 100])
+    solved = (results.fun <= target).sum()
+    print(f"{solved} of 100 seeds reach {target:.5f}; steps: median {median:g}, most {most:g}")
+
+
 def main():
     from timing import describe_machine
 
@@ -114,4 +129,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    run_wide() if "--wide" in sys.argv else main()
