@@ -98,7 +98,12 @@ class StudySearch:
             note |= self._strangers(note["told"], trials)
             note["check"] = self._follow(number, note, trials)
         levels = self._space.levels_at(self._drawn_for(number))
-        return self._space.params_of(self._tried.nearest_untried(levels)), note
+        params = self._space.params_of(self._tried.nearest_untried(levels))
+        # A batch's first slot may probe the start, which parallel trials can have tried already.
+        may_repeat = number % self._size == 0 and not self._space.grid_size
+        if may_repeat and any(params.items() <= trial.params.items() for trial in trials):
+            return {}, note  # left to the independent sampler
+        return params, note
 
     def _chain(self, trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
         """The trials that hold the notes, from the last fresh start on."""

@@ -342,3 +342,11 @@ def test_conditional_parameters_go_to_the_independent_sampler():
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         LisoSampler(**options)
+
+
+def test_batches_that_open_before_any_is_told_do_not_repeat_the_start(method):
+    study = new_study(0, method)
+    study.optimize(bowl, n_trials=1)
+    for _ in range(20):
+        bowl(study.ask())
+    assert len({trial["x"] for trial in params(study)}) == 21
