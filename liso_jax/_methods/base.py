@@ -193,7 +193,6 @@ def _check_state(state: Any) -> State:
 
 
 def _with_levels(task: Task, values: Any, constraint_values: Any) -> Any:
-    values = values.reshape(-1)
     if (task.limits is None) != (constraint_values is None):
         raise ValueError("constraint_values must be told if, and only if, init had constraints.")
     if task.limits is None:
@@ -231,6 +230,7 @@ def _ask(method: Method, key: jax.Array, state: State) -> tuple[Batch, State]:
 
 @jax.jit
 def _tell(method: Method, state: State, batch: Batch, values: jax.Array) -> tuple[State, Info]:
+    values = values.reshape(-1) if state._task.limits is None else values
     state = absorb(method, state, jax.tree.map(jnp.transpose, batch._draw), values)
     tally, report = state._tally, method._report(state)
     return state, Info(

@@ -110,6 +110,10 @@ class Limits:
             beyond = xp.fmax(xp.fmax(self.lower - levels, levels - self.upper), 0)
         return xp.where(xp.isnan(levels), xp.inf, beyond)
 
+    def clearance(self, levels: jax.Array) -> jax.Array:
+        """How far levels lie inside their nearer limit. Negative outside."""
+        return jnp.minimum(levels - self.lower, self.upper - levels)
+
     def rows_of(self, told: Any, size: int) -> jax.Array:
         """The levels of `size` points, from one array or from one for each constraint."""
         is_split = isinstance(told, list | tuple) and len(told) == len(self.names.shapes)

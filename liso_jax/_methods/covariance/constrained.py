@@ -141,7 +141,7 @@ class ConstrainedEngine(Engine):
         miss = jnp.abs(last.levels - ledger.chain.next.levels)
         margins = jnp.where(has_probe & jnp.isfinite(miss), jnp.minimum(2 * miss, units), 0)
         margins = jnp.where(goes_on, margins / 10, margins)
-        gaps = jnp.minimum(site.levels - limits.lower, limits.upper - site.levels)
+        gaps = limits.clearance(site.levels)
         held = ledger.prices.is_active(limits, site.levels)
         held |= (ledger.prices.walls > 0) & (gaps < _NEAR_WALL * units)
         held = jnp.where(goes_on & self.learner.averages, ledger.chain.held, held)

@@ -180,7 +180,6 @@ class Engine:
         if noisy:
             progress = progress._replace(best=progress.level)
         elif is_telling(self.learner.surrogate, task.dim) and task.limits is None:
-            # With it, most good batches gain.
             failed = (least > lane.progress.best) & (lane.progress.best <= best.value)
             failed &= (run.learning_rate == 1) & chosen.pull.any() & (told.runs >= 0).any()
             gaussian = backtrack(lane.run.gaussian, run.gaussian, best.point, failed)

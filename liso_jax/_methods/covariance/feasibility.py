@@ -74,7 +74,7 @@ def candidates(
     is_favoured = (jnp.arange(len(levels)) == favoured)[:, None]
     slack = jnp.where(is_favoured, tolerance * borne_out.astype(levels.dtype) + rounding, 0)
     # Within rounding of a wall, the next evaluation of f may fail.
-    gaps = jnp.minimum(levels - limits.lower, limits.upper - levels)
+    gaps = limits.clearance(levels)
     values = jnp.where((walls & (gaps < 2 * eps * reach)).any(1), jnp.nan, outcomes[0])
     return Incumbent(told.points.T, values, levels, slack, tolerance + rounding)
 

@@ -47,7 +47,7 @@ class Chain(NamedTuple):
         """Whether a probe that gave `levels` is closing in, but has not arrived."""
 
         def distance(levels: Array) -> Scalar:
-            gaps = jnp.minimum(levels - limits.lower, limits.upper - levels)
+            gaps = limits.clearance(levels)
             return ratio(
                 jnp.where(self.held, jnp.abs(gaps), limits.excess(levels)), self.units
             ).max()
