@@ -13,11 +13,13 @@ from liso_jax._methods.covariance.pacing import Step
 from liso_jax._methods.covariance.weighing import Weights
 from liso_jax._problem.task import Task
 
-_RATE = 0.2  # at which the logarithms of both follow their signals
-_SHAPE_SHARE = 0.3
-_YOUNG = 70.0  # batches
+_RATE = 0.15  # at which the logarithms of both follow their signals
+_WIDTH_POWER = 2 / 3  # of the learning rate: the width stays more nimble than the mean
+_SHAPE_SHARE = 0.35
+_YOUNG = 150.0  # batches
+_LEASH = 0.7
 _WIDEST = 1.2  # times the starting width
-_BIAS = 0.4  # in standard deviations of the path's length, so that a random walk cools
+_BIAS = 0.15  # in standard deviations of the path's length, so that a random walk cools
 _TRAVEL = 2.25  # likewise: beyond it the search is on its way somewhere
 
 
@@ -33,12 +35,14 @@ class Annealing:
 
     def start(self, task: Task) -> Gauge:
         zero = jnp.zeros((), task.dtype)
-        return Gauge(pairs.Reading(zero.astype(task.value_dtype), zero, zero), zero + _WIDEST)
+        clarity = zero + 0.5 * bool(self.slots.may_repeat.any())
+        reading = pairs.Reading(zero.astype(task.value_dtype), zero, zero, clarity)
+        return Gauge(reading, zero + _WIDEST)
 
     def step(
         self, task: Task, gauge: Gauge, told: Told, chosen: Weights, plain: Step, rate: Scalar
     ) -> tuple[Gauge, Step]:
-        reading, step = pairs.read(self.slots, told, gauge.reading, rate)
+        reading, step = pairs.read(self.slots, told, chosen.pull, gauge.reading, rate)
         return gauge._replace(reading=reading), step
 
     def stride(self, task: Task, clock: Clock) -> Scalar:
@@ -49,17 +53,22 @@ class Annealing:
     ) -> tuple[Gauge, Float[Array, " d"], Scalar]:
         unit = len(widths) ** -0.5
         travel = _RATE * jnp.where(rate >= 1, jnp.maximum(paths.excess - _TRAVEL * unit, 0), 0)
-        log_growth = share * (_RATE * rate * gauge.reading.shortfall + travel)
+        log_growth = share * (_RATE * rate**_WIDTH_POWER * gauge.reading.shortfall + travel)
         reach = jnp.minimum(gauge.reach * jnp.exp(travel), 1e6)
         rate = jnp.minimum(rate * jnp.exp(_RATE * rate * share * (paths.excess - _BIAS * unit)), 1)
         return gauge._replace(reach=reach), jnp.minimum(log_growth, jnp.log(reach / widths)), rate
 
-    def shape_share(self, rate: Scalar, age: Scalar) -> Scalar:
+    def shape_share(self, gauge: Gauge, rate: Scalar, age: Scalar) -> Scalar:
         """Weights that are mostly noise would take the shape on a random walk.
 
         But a search whose average is young is still moving on, and must follow the valley's bends.
         """
-        return jnp.maximum(_SHAPE_SHARE * rate**0.5, _YOUNG / jnp.maximum(age, _YOUNG))
+        signal = _SHAPE_SHARE + (1 - _SHAPE_SHARE) * gauge.reading.clarity.clip(0)
+        return signal * jnp.maximum(_SHAPE_SHARE * rate**0.5, _YOUNG / jnp.maximum(age, _YOUNG))
+
+    def leash(self, rate: Scalar) -> float:
+        """Short of the jitter while the steps are long, so that the answer does not lag."""
+        return _LEASH
 
     def contrast(self, gauge: Gauge) -> Scalar:
         return gauge.reading.contrast

@@ -12,6 +12,7 @@ from liso_jax._math import sampling
 
 WIDE_VARIANCE = 6.0  # of the pairs that measure curvature under noise, over that of the others
 WIDE_PAIRS = 5  # one pair in so many
+_REPEAT_PAIRS = 2 * WIDE_PAIRS  # likewise, and never a wide one
 _LINE_OCTAVES = 4  # the span of a line search
 
 
@@ -53,6 +54,12 @@ class Slots:
     @property
     def is_wide(self) -> np.ndarray:
         return (np.arange(self.size) // 2 % WIDE_PAIRS == 1) & self.has_wide_pairs
+
+    @property
+    def may_repeat(self) -> np.ndarray:
+        """The slots that can repeat the point before them, and still leave an ordinary pair."""
+        is_due = np.arange(self.size) % (2 * _REPEAT_PAIRS) == 1
+        return is_due & self.has_wide_pairs & (self.size >= 6)
 
     @property
     def radii(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._math import sampling, weights
-from liso_jax._methods.covariance import distribution, rounding
+from liso_jax._methods.covariance import distribution, pairs, rounding
 from liso_jax._methods.covariance.backtracking import backtrack, is_telling
 from liso_jax._methods.covariance.batches import Clock, Pending, Told
 from liso_jax._methods.covariance.distribution import Gaussian
@@ -39,6 +39,15 @@ class Lane(NamedTuple):
     progress: Progress
     plan: Plan
 
+    @property
+    def is_sound(self) -> Bool[Array, ""]:
+        gaussian = self.run.gaussian
+        return jnp.isfinite(gaussian.mean + gaussian.widths + gaussian.log_size).all()
+
+    def has_settled(self, task: Task, widths: Float[Array, " d"]) -> Bool[Array, ""]:
+        """Whether its values, or its points, can no longer be told apart."""
+        return self.progress.is_flat | (widths < resolution(task, self.run.gaussian.mean)).all()
+
 
 class Search(NamedTuple):
     lanes: Lane  # with a leading axis if there are several
@@ -46,7 +55,7 @@ class Search(NamedTuple):
     best: Best
     pending: Pending
     report: Report
-    standing: Any = None  # under constraints
+    standing: Any = None  # what a subclass of the engine keeps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,6 +110,11 @@ class Engine:
                 is_spare &= ~lane.plan.is_a(Kind.POLISH) | (task.limits is None)
                 points = jnp.where(is_spare, tried, points)
                 log_q, is_sample = jnp.where(is_spare, jnp.inf, log_q), is_sample & ~is_spare
+            if slots.may_repeat.any():
+                share = sampling.uniform(key, (1,), task.dtype, stream=1)
+                repeats = slots.may_repeat & (share < pairs.repeat_share(lane.run.learning_rate))
+                points = jnp.where(repeats, jnp.roll(points, 1, 1), points)
+                log_q, is_sample = jnp.where(repeats, jnp.inf, log_q), is_sample & ~repeats
             if self.restarts.sweeps:
                 shares = sampling.uniform(key, (3, slots.size), task.dtype, stream=1)
                 is_sweep = lane.plan.is_a(Kind.SWEEP)
@@ -134,11 +148,7 @@ class Engine:
         return search
 
     def answer(self, search: Search) -> Float[Array, " d"]:
-        run = search.lanes.run
-        if run.average is None:
-            return search.best.point
-        is_ahead = ~(search.best.value < search.lanes.progress.level)
-        return jnp.where(is_ahead, run.centre, search.best.point)
+        return search.lanes.run.centre if self.learner.averages else search.best.point
 
     def _with_best(self, task: Task, search: Search, told: Told) -> Search:
         if self.learner.averages:
@@ -193,21 +203,16 @@ class Engine:
         strayed = self._has_strayed(task, lane, best, chosen) & (not noisy)
         holds_best = (progress.best <= best.value) & jnp.isfinite(progress.best) & ~is_sweep
         best = best._replace(widths=jnp.where(holds_best, widths, best.widths))
-        has_settled = progress.is_flat | (widths < resolution(task, run.gaussian.mean)).all()
+        has_settled = lane.has_settled(task, widths)
         converged = self._meets_tolerance(has_settled, widths, chosen, progress)
         ess = weights.effective_size(chosen.pull).astype(best.value.dtype)
         report = Report(chosen.alpha, ess, converged=converged & holds_best & ~strayed)
         if not self.may_restart:
             return lane, best, report
 
-        is_sound = jnp.isfinite(run.gaussian.mean + widths + run.gaussian.log_size).all()
-        is_over = self.restarts.is_over(plan, progress, has_settled) | ~is_sound & ~is_sweep
+        is_over = self.restarts.is_over(plan, progress, has_settled) | ~lane.is_sound & ~is_sweep
         must_polish = self.restarts.must_polish(task, plan, progress, clock.left) & holds_best
-        is_over, strayed = is_over | must_polish, strayed | must_polish & (not noisy)
-        if run.average is not None:
-            is_over = has_settled | ~is_sound
-            ended = Best(run.centre, progress.level, widths)
-            best = select(is_over & holds_best & is_sound, ended, best)
+        is_over, strayed = is_over | must_polish, strayed | must_polish
         plan = self.restarts.next(plan, progress.has_gained, strayed, run.gaussian.mean)
         gaussian, rate = self.restarts.opening(task, plan, search.first, best.point, told.normals)
         fresh = Lane(self.learner.start(task, gaussian, rate), Progress.start(best.value), plan)

@@ -46,8 +46,11 @@ class Pacing(Protocol[Gauge]):
         `widths` are in starting widths, and `share` of what f does may be noise.
         """
 
-    def shape_share(self, rate: Scalar, age: Scalar) -> Scalar | float:
+    def shape_share(self, gauge: Gauge, rate: Scalar, age: Scalar) -> Scalar | float:
         """How fast the covariance learns, over how fast it would without noise."""
+
+    def leash(self, rate: Scalar) -> Scalar | float:
+        """How far from its average the mean has moved on, in standard errors of a batch's mean."""
 
     def contrast(self, gauge: Gauge) -> Scalar:
         """The typical difference between the values of a batch."""

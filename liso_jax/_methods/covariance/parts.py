@@ -8,6 +8,7 @@ import optax
 from liso_jax._methods.covariance import weighing
 from liso_jax._methods.covariance.annealing import Annealing
 from liso_jax._methods.covariance.batches import Slots
+from liso_jax._methods.covariance.challenging import NoisyEngine
 from liso_jax._methods.covariance.constrained import ConstrainedEngine
 from liso_jax._methods.covariance.engine import Engine
 from liso_jax._methods.covariance.moves import Direct, Optax
@@ -61,9 +62,8 @@ def assemble(task: Task, size: int, optimizer: optax.GradientTransformation | No
     )
     is_full = task.dim <= (_FEW if roams else _MOST_FULL)
     restarts = Restarts(share, sweeps=is_free and not slots.mirrored)
-    may_restart = not roams and (is_free or not averages)
-    kind = Engine if is_free else ConstrainedEngine
-    return kind(size, lanes, is_full, learner, restarts, may_restart)
+    kind = ConstrainedEngine if not is_free else NoisyEngine if slots.has_wide_pairs else Engine
+    return kind(size, lanes, is_full, learner, restarts, may_restart=not averages)
 
 
 def _is_rugged(task: Task) -> bool:

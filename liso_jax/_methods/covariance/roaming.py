@@ -27,6 +27,7 @@ _WIDEST = 5.0  # times the starting width
 _MOST_SKEW = 0.1  # an exponential tail has 0.31
 _NOISE_SKEW = 0.1  # allowed on top where each point has its own noise, which no narrowing removes
 _MOST_FAILURES = 0.1  # the share of a batch at which the draws narrow at full speed
+_LEASH = 3.0  # times the distance at which noise alone keeps the mean from its average
 _TRAVEL = 0.7  # beyond this agreement the starting width was too small
 
 
@@ -110,8 +111,11 @@ class Roaming:
         rate = (rate * jnp.exp(_RATE * gauge.agreement)).clip(1e-4, 1)
         return gauge._replace(reach=reach), jnp.minimum(widening, room) + travel, rate
 
-    def shape_share(self, rate: Scalar, age: Scalar) -> float:
+    def shape_share(self, gauge: Gauge, rate: Scalar, age: Scalar) -> float:
         return 1.0
+
+    def leash(self, rate: Scalar) -> Scalar:
+        return _LEASH * rate**0.5
 
     def contrast(self, gauge: Gauge) -> Scalar:
         return gauge.gap

@@ -25,7 +25,7 @@ from liso_jax._pytrees.structs import PyTree, select
 _BLIND_GROWTH = 0.4  # of the log width, after a batch that tells nothing
 _PROBE_TRUST = 0.02  # below it, the slots of probes hold samples
 _PATH_YIELDS = 0.45  # how much of the step size's control passes to a fully trusted surrogate
-_OUTLIER = 5.0  # contrasts from the median, beyond which a noisy value is kept from the surrogate
+_OUTLIER = 4.5  # contrasts from the median, beyond which a noisy value is kept from the surrogate
 _WIDE_JUMP = 0.3  # of the way to a winning probe: a wide batch's own average is precise
 
 
@@ -110,7 +110,9 @@ class Learner:
         self, task: Task, run: Run, told: Told, seen: Array, record: Scalar, clock: Clock
     ) -> tuple[Run, Weights]:
         slots, pacing, old, rate = self.slots, self.pacing, run.gaussian, run.learning_rate
-        shape_share = pacing.shape_share(rate, run.average.age) if pacing and run.average else 1.0
+        shape_share: Scalar | float = 1.0
+        if pacing is not None and run.average is not None:
+            shape_share = pacing.shape_share(run.gauge, rate, run.average.age)
         rates = adaptation.Rates.of(task.dim, slots.size, rate, shape_share)
 
         # The weights of the samples move the mean and reshape the covariance.
@@ -204,8 +206,9 @@ class Learner:
         )
         floor = jnp.log(4 * resolution(task, gaussian.mean) / widths)
         gaussian = gaussian.scaled(jnp.maximum(growth, floor))
-        jitter, moved = (rate / (self.slots.size // 2)) ** 0.5, gaussian.mean - old.mean
-        average = run.average.updated(gaussian, moved, jitter, self.pacing.forgetting)
+        leash = self.pacing.leash(rate) / (self.slots.size // 2) ** 0.5
+        moved = gaussian.mean - old.mean
+        average = run.average.updated(gaussian, moved, leash, self.pacing.forgetting)
         return run._replace(gaussian=gaussian, learning_rate=rate, gauge=gauge, average=average)
 
 
