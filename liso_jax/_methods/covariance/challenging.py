@@ -74,7 +74,7 @@ class NoisyEngine(Engine):
         best = select(leaves & leads, ended, search.best)
         best = best._replace(value=jnp.where(stands_up | takes_over, jnp.inf, best.value))
         fresh = self._challenger(task, search._replace(best=best), told)
-        plan = bench.lane.plan._replace(number=fresh.plan.number, home=fresh.plan.home)
+        plan = bench.lane.plan._replace(number=fresh.plan.number)
         successor = select(stands_up, bench.lane._replace(plan=plan), fresh)
 
         is_decided = bench.is_taken & (leaves | takes_over)
@@ -90,7 +90,7 @@ class NoisyEngine(Engine):
 
     def _challenger(self, task: Task, search: Search, told: Told) -> Lane:
         lane, no = search.lanes, jnp.array(False)
-        plan = self.restarts.next(lane.plan, no, no, lane.run.gaussian.mean)
+        plan = self.restarts.next(lane.plan, no, no)
         plan = plan._replace(kind=jnp.full_like(plan.kind, Kind.SMALL.value))
         opening = self.restarts.opening(task, plan, search.first, search.best.point, told.normals)
         return Lane(self.learner.start(task, *opening), Progress.start(search.best.value), plan)

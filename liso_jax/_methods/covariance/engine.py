@@ -82,7 +82,7 @@ class Engine:
             log_size = math.log(4) * ((number + 1) // 2) * (1 - 2 * (number % 2))
             gaussian = first.scaled(jnp.log(task.narrowing) + log_size.astype(task.dtype))
             run = self.learner.start(task, gaussian, jnp.ones((), task.dtype))
-            return Lane(run, Progress.start(worst), self.restarts.first(mean))
+            return Lane(run, Progress.start(worst), self.restarts.first(task))
 
         nothing = foreign(jnp.zeros((task.dim, self.size), task.dtype), jnp.full(self.size, worst))
         return Search(
@@ -186,7 +186,8 @@ class Engine:
         told = told._replace(evaluated=current, values=jnp.where(current, told.values, jnp.inf))
         run, chosen = self.learner.learn(task, lane.run, told, lane.progress.best, clock)
         least = chosen.median if noisy else told.values.min()
-        progress = lane.progress.after(chosen, least, best.value, run.learning_rate)
+        width = (run.gaussian.widths / task.near_widths).max()
+        progress = lane.progress.after(chosen, least, best.value, run.learning_rate, width)
         if noisy:
             progress = progress._replace(best=progress.level)
         elif is_telling(self.learner.surrogate, task.dim) and task.limits is None:
@@ -210,10 +211,11 @@ class Engine:
         if not self.may_restart:
             return lane, best, report
 
-        is_over = self.restarts.is_over(plan, progress, has_settled) | ~lane.is_sound & ~is_sweep
+        is_over = self.restarts.is_over(task, plan, progress, has_settled)
+        is_over |= ~lane.is_sound & ~is_sweep
         must_polish = self.restarts.must_polish(task, plan, progress, clock.left) & holds_best
         is_over, strayed = is_over | must_polish, strayed | must_polish
-        plan = self.restarts.next(plan, progress.has_gained, strayed, run.gaussian.mean)
+        plan = self.restarts.next(plan, progress.has_gained, strayed)
         gaussian, rate = self.restarts.opening(task, plan, search.first, best.point, told.normals)
         fresh = Lane(self.learner.start(task, gaussian, rate), Progress.start(best.value), plan)
         return select(is_over, fresh, lane), best, report

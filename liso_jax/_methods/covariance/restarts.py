@@ -18,7 +18,6 @@ _SMALL_SHARE = 0.7  # batches for small runs, for each of a large run
 _SMALL_DECADES = 1.5  # below the starting sigma, over which sizes are drawn evenly
 _SWEEP_REACH = 1.5  # in starting sigmas, and down to a tenth of that
 _POLISH_SIZE = 0.01  # of the starting sigma
-_HOME_PULL = 0.3
 # How long a run may go without progress: so many generations, and evaluations a coordinate.
 _PATIENCE, _PATIENCE_PER_DIM = 15.0, 45.0
 _SWEEP_TRIAL = 12.0  # evaluations a coordinate
@@ -44,7 +43,6 @@ class Plan(NamedTuple):
     age: Int[Array, ""]  # in batches
     credit: Scalar  # the batches that small runs may spend
     sweep_helped: Bool[Array, ""]
-    home: Float[Array, " d"]  # a fading mean of where runs ended; small runs start around it
 
     def is_a(self, kind: Kind) -> Bool[Array, ""]:
         return self.kind == kind.value
@@ -64,14 +62,15 @@ class Restarts:
     size: int
     sweeps: bool  # a sweep gains one coordinate a batch, which would waste a wide one
 
-    def first(self, start: Float[Array, " d"]) -> Plan:
-        one, zero = jnp.ones((), start.dtype), jnp.zeros((), jnp.int32)
-        credit = one * _HEAD_START * len(start) / self.size
-        return Plan(zero, zero, one * _SLOWER**2, zero, credit, jnp.array(False), start)
+    def first(self, task: Task) -> Plan:
+        one, zero = jnp.ones((), task.dtype), jnp.zeros((), jnp.int32)
+        credit = one * _HEAD_START * task.dim / self.size
+        return Plan(zero, zero, one * _SLOWER**2, zero, credit, jnp.array(False))
 
-    def is_over(self, plan: Plan, progress: Progress, has_settled: Array) -> Bool[Array, ""]:
-        unit = len(plan.home) / self.size  # batches, for one evaluation a coordinate
-        is_stuck = progress.stalled > _PATIENCE + _PATIENCE_PER_DIM * unit
+    def is_over(self, task: Task, plan: Plan, progress: Progress, has_settled: Array) -> Array:
+        unit = task.dim / self.size  # batches, for one evaluation a coordinate
+        patience = _PATIENCE + _PATIENCE_PER_DIM * unit
+        is_stuck = (progress.stalled > patience) | (progress.creep.generations > 2 * patience)
         is_futile = ~progress.has_gained & (progress.stalled > _SWEEP_TRIAL * unit)
         is_futile |= plan.age > _HEAD_START * unit  # one that only creeps
         return is_stuck | jnp.where(plan.is_a(Kind.SWEEP), is_futile, has_settled)
@@ -82,8 +81,8 @@ class Restarts:
         is_slow = plan.is_a(Kind.LARGE) | plan.is_a(Kind.SWEEP)
         return is_slow & progress.has_gained & (left >= 0) & (left < kept)
 
-    def next(self, plan: Plan, gained: Array, strayed: Array, end: Float[Array, " d"]) -> Plan:
-        """The plan after a run that ended at `end`, and may have `gained` on the earlier ones."""
+    def next(self, plan: Plan, gained: Array, strayed: Array) -> Plan:
+        """The plan after a run that may have `gained` on the earlier ones."""
         was_first, was_sweep = plan.is_a(Kind.FIRST), plan.is_a(Kind.SWEEP)
         credit = jnp.where(was_first, jnp.maximum(plan.credit, 0), plan.credit)
         # Sweeps pay only where the coordinates act separately, so they go on only if they help.
@@ -92,7 +91,6 @@ class Restarts:
         kind = jnp.where(credit > 0, Kind.SMALL.value, Kind.LARGE.value)
         kind = jnp.where(sweeps & ~was_sweep, Kind.SWEEP.value, kind)
         kind = jnp.where(was_sweep & gained | strayed, Kind.POLISH.value, kind).astype(jnp.int32)
-        moves_home = ~was_sweep & jnp.isfinite(end).all()
         return Plan(
             number=plan.number + 1,
             kind=kind,
@@ -102,7 +100,6 @@ class Restarts:
             age=0 * plan.age,
             credit=credit,
             sweep_helped=jnp.where(was_sweep, gained, plan.sweep_helped),
-            home=jnp.where(moves_home, plan.home + _HOME_PULL * (end - plan.home), plan.home),
         )
 
     def opening(
@@ -121,7 +118,7 @@ class Restarts:
         share = (1 + jax.lax.erf(normals[0, 0] * 0.5**0.5)) / 2
         size = jnp.where(is_small, 10 ** (-_SMALL_DECADES * share), 1)
         size = jnp.where(plan.is_a(Kind.POLISH), _POLISH_SIZE, size)
-        mean = jnp.where(is_small, plan.home + first.offsets(normals[:, -1]), best)
+        mean = jnp.where(is_small, first.mean + first.offsets(normals[:, -1]), best)
         rate = jnp.where(plan.is_a(Kind.LARGE), plan.large_rate, 1)
         return first.scaled(jnp.log(size))._replace(mean=mean), rate
 

@@ -6,12 +6,29 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Scalar
 
 from liso_jax._methods.covariance.weighing import Weights
+from liso_jax._pytrees.structs import select
 
 _VALUE_RESOLUTION = 16  # in units of the last place
 # A run is hopeless once its spread of values is this share of how far it trails the best point.
 _HOPELESS = 0.02
 _FLAT_BATCHES = 4.0
 _LEVEL_FADE = 0.2
+_TINY = 1e-3  # a width, in starting widths; and a gain, as a share of the value
+
+
+class Creep(NamedTuple):
+    """Along a cusp a run can gain a little in every batch, and never converge."""
+
+    value: Scalar  # when it last did more than creep
+    width: Scalar
+    generations: Scalar  # since then
+
+    def after(self, best: Scalar, width: Scalar, rate: Scalar) -> "Creep":
+        """A run creeps while it is tiny, gains next to nothing, and does not narrow."""
+        gains = best < self.value - _TINY * jnp.abs(best)
+        moves_on = (width > _TINY) | gains | (width < self.width / 2)
+        here = Creep(best, width.astype(best.dtype), jnp.zeros_like(best))
+        return select(moves_on, here, self._replace(generations=self.generations + rate))
 
 
 class Progress(NamedTuple):
@@ -22,11 +39,12 @@ class Progress(NamedTuple):
     stalled: Scalar  # generations since the best value or the level last fell
     flat: Scalar  # a fading count of batches that promise no gain
     has_contrast: Bool[Array, ""]  # whether any batch has had two different values
+    creep: Creep
 
     @classmethod
     def start(cls, rival: Scalar) -> "Progress":
         worst, zero = jnp.full_like(rival, jnp.inf), jnp.zeros_like(rival)
-        return cls(worst, rival, worst, worst, zero, zero, jnp.array(False))
+        return cls(worst, rival, worst, worst, zero, zero, jnp.array(False), Creep(worst, worst, zero))
 
     @property
     def has_gained(self) -> Bool[Array, ""]:
@@ -41,9 +59,12 @@ class Progress(NamedTuple):
         return self.has_gained & _trails(chosen, self.best)
 
     def after(
-        self, chosen: Weights, least: Scalar, record: Scalar, learning_rate: Scalar
+        self, chosen: Weights, least: Scalar, record: Scalar, learning_rate: Scalar, width: Scalar
     ) -> "Progress":
-        """Takes in a batch. `least` counts its probes too, and `record` is the best of all runs."""
+        """Takes in a batch. `least` counts its probes too, and `record` is the best of all runs.
+
+        `width` is that of the widest coordinate, over its starting width.
+        """
         median, rate = chosen.median, learning_rate.astype(least.dtype)
         level = self.level + _LEVEL_FADE * rate * (median - self.level)
         level = jnp.where(jnp.isfinite(level), level, jnp.fmin(median, self.level))
@@ -63,6 +84,7 @@ class Progress(NamedTuple):
             stalled=jnp.where(improved, 0, self.stalled + rate),
             flat=self.flat * (1 - 1 / (2 * _FLAT_BATCHES)) + is_flat,
             has_contrast=has_contrast,
+            creep=self.creep.after(best, width, rate),
         )
 
 
