@@ -232,3 +232,20 @@ def test_a_noisy_curved_valley_is_followed_to_its_end():
         return valley(liso.minimize(noisy, jnp.zeros(8), key=key, budget=30_000, stochastic=True).x)
 
     assert np.median(jax.vmap(run)(jax.random.split(KEY, 7))) < 0.5  # of the noise's deviation
+
+
+@pytest.mark.slow
+def test_a_run_that_creeps_along_a_cusp_gives_way_to_a_restart(x64):
+    turn = np.linalg.qr(np.random.default_rng(2).normal(size=(20, 20)))[0]
+
+    def schaffer(x):
+        z = turn @ (x - 1)
+        s = jnp.hypot(z[:-1], z[1:])
+        return jnp.mean(s**0.5 * (1 + jnp.sin(50 * s**0.2) ** 2)) ** 2
+
+    options = {"budget": 40_000, "method": liso.CovarianceLiso(2.0)}
+    values = [
+        liso.minimize(schaffer, np.full(20, -2.0), key=key, **options).fun
+        for key in jax.random.split(KEY, 5)
+    ]
+    assert np.median(values) < 1e-3  # a first run ends near 0.1
