@@ -13,7 +13,11 @@ class Average(NamedTuple):
     age: Scalar  # in batches
 
     def updated(
-        self, gaussian: Gaussian, moved: Float[Array, " d"], leash: Scalar | float, forgetting: float
+        self,
+        gaussian: Gaussian,
+        moved: Float[Array, " d"],
+        leash: Scalar | float,
+        forgetting: float,
     ) -> "Average":
         """After the mean `moved`. Beyond `leash` widths from it, the average starts to forget."""
         lag = self.lag - moved

@@ -190,10 +190,14 @@ class Engine:
         progress = lane.progress.after(chosen, least, best.value, run.learning_rate, width)
         if noisy:
             progress = progress._replace(best=progress.level)
-        elif is_telling(self.learner.surrogate, task.dim) and task.limits is None:
-            failed = (least > lane.progress.best) & (lane.progress.best <= best.value)
-            failed &= (run.learning_rate == 1) & chosen.pull.any() & (told.runs >= 0).any()
-            gaussian = backtrack(lane.run.gaussian, run.gaussian, best.point, failed)
+        elif task.limits is None:
+            counts = chosen.pull.any() & (told.runs >= 0).any()
+            cooling = counts * run.learning_rate * self.restarts.cooling(task, progress)
+            gaussian = run.gaussian.scaled(-cooling)
+            if is_telling(self.learner.surrogate, task.dim):
+                failed = (least > lane.progress.best) & (lane.progress.best <= best.value)
+                failed &= (run.learning_rate == 1) & counts
+                gaussian = backtrack(lane.run.gaussian, gaussian, best.point, failed)
             run = run._replace(gaussian=gaussian)
         lane = select(current.any(), Lane(run, progress, lane.plan.after_batch()), lane)
         run, progress, plan = lane

@@ -20,6 +20,7 @@ _SWEEP_REACH = 1.5  # in starting sigmas, and down to a tenth of that
 _POLISH_SIZE = 0.01  # of the starting sigma
 # How long a run may go without progress: so many generations, and evaluations a coordinate.
 _PATIENCE, _PATIENCE_PER_DIM = 15.0, 45.0
+_COOLING = 0.2  # of the log width in a generation, as patience runs out
 _SWEEP_TRIAL = 12.0  # evaluations a coordinate
 _POLISH_PER_DIM, _POLISH_BATCHES = 100, 20  # what the end of the budget keeps for a polish
 
@@ -69,11 +70,19 @@ class Restarts:
 
     def is_over(self, task: Task, plan: Plan, progress: Progress, has_settled: Array) -> Array:
         unit = task.dim / self.size  # batches, for one evaluation a coordinate
-        patience = _PATIENCE + _PATIENCE_PER_DIM * unit
+        patience = self._patience(task)
         is_stuck = (progress.stalled > patience) | (progress.creep.generations > 2 * patience)
         is_futile = ~progress.has_gained & (progress.stalled > _SWEEP_TRIAL * unit)
         is_futile |= plan.age > _HEAD_START * unit  # one that only creeps
         return is_stuck | jnp.where(plan.is_a(Kind.SWEEP), is_futile, has_settled)
+
+    def cooling(self, task: Task, progress: Progress) -> Scalar:
+        """How much the log width of a stalled run falls in a generation.
+
+        Among ripples its steps are random, which gives the step size no reason to fall. It would
+        end without having gone down into any of the minima around it.
+        """
+        return (_COOLING * progress.stalled / self._patience(task)).astype(task.dtype)
 
     def must_polish(self, task: Task, plan: Plan, progress: Progress, left: Array) -> Array:
         """Whether a slow run holds the best point, with only `left` evaluations to go."""
@@ -121,6 +130,9 @@ class Restarts:
         mean = jnp.where(is_small, first.mean + first.offsets(normals[:, -1]), best)
         rate = jnp.where(plan.is_a(Kind.LARGE), plan.large_rate, 1)
         return first.scaled(jnp.log(size))._replace(mean=mean), rate
+
+    def _patience(self, task: Task) -> float:
+        return _PATIENCE + _PATIENCE_PER_DIM * task.dim / self.size
 
 
 def sweep_points(

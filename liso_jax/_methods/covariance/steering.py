@@ -14,7 +14,8 @@ from liso_jax._math.quadratic import Bowl, Fit
 from liso_jax._methods.covariance.distribution import Full
 
 _ERROR_POINTS = 16.0  # behind the running estimate of the error
-_USELESS_ERROR = 1.5  # with a point for each coefficient; else 1, the error of a constant
+# The error at which a fit is not followed: with a point for each coefficient, and with fewer.
+_USELESS_ERROR, _USELESS_IF_FEW = 1.5, 1.2
 _TRUST_RADIUS = 1.25  # in typical draws
 _USUAL_STEP = 0.45  # likewise
 _FLATTEST = 0.15  # of the typical curvature
@@ -51,7 +52,7 @@ class Steering(NamedTuple):
         bowl = Bowl.of(jnp.where(is_sound, fit.slope, 0), jnp.where(is_sound, fit.hessian, 0))
         log_error = jnp.log(jnp.where(is_sound, fit.unexplained, 1).clip(1e-8, 2))
         log_error += (advice.log_error - log_error) * jnp.exp(-self.batch_size / _ERROR_POINTS)
-        useless = _USELESS_ERROR if self.points > (dim + 1) * (dim + 2) // 2 else 1.0
+        useless = _USELESS_ERROR if self.points > (dim + 1) * (dim + 2) // 2 else _USELESS_IF_FEW
         gain = jnp.maximum(useless**0.5 * jnp.exp(-log_error / 2) - 1, 0)
         alpha = jnp.where(is_sound, _KAPPA * rate * gain * (dim / fit.variance) ** 0.5, 0)
 

@@ -44,7 +44,9 @@ class Progress(NamedTuple):
     @classmethod
     def start(cls, rival: Scalar) -> "Progress":
         worst, zero = jnp.full_like(rival, jnp.inf), jnp.zeros_like(rival)
-        return cls(worst, rival, worst, worst, zero, zero, jnp.array(False), Creep(worst, worst, zero))
+        return cls(
+            worst, rival, worst, worst, zero, zero, jnp.array(False), Creep(worst, worst, zero)
+        )
 
     @property
     def has_gained(self) -> Bool[Array, ""]:
