@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from evosax.algorithms import CR_FM_NES
-from many_coordinates import evosax_loop, functions, liso_loop
+from many_coordinates import batch_minima, evosax_loop, functions, liso_loop
 from timing import compile_timed
 
 # They include both sides of each place where the parts change: 14, 62 and 128.
@@ -18,13 +18,12 @@ MOST_DECADES = 12
 
 def measure(loop, x0, budget, seeds):
     """Microseconds an evaluation, and for each function the median decades that f fell."""
-    (size, init, step), shapes = loop, [functions(len(x0))[name] for name in NAMES]
+    size, shapes = loop[0], [functions(len(x0))[name] for name in NAMES]
     batches = budget // size
 
     def run(index, key):
         fun = jax.vmap(lambda y: jax.lax.switch(index, shapes, y))
-        keys = jax.random.split(key, batches + 1)
-        least = jax.lax.scan(lambda state, key: step(fun, state, key), init(keys[0]), keys[1:])[1]
+        least = batch_minima(loop, fun, key, budget)
         return jnp.log10(fun(x0[None])[0] / jnp.nanmin(least)).clip(max=MOST_DECADES)
 
     program, _ = compile_timed(run, 0, jax.random.key(0))

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from coco_suites import load
-from many_coordinates import PEERS, evosax_loop, liso_loop
+from many_coordinates import PEERS, batch_minima, evosax_loop, liso_loop
 
 FLOOR = 1e-8  # COCO's last target
 
 
 def gaps(loop, problems, budget):
-    size, init, step = loop
+    size = loop[0]
 
     def evaluate(index, rows):
         problem, least = problems[int(index)]
@@ -23,8 +23,7 @@ def gaps(loop, problems, budget):
         def fun(rows):
             return jax.pure_callback(evaluate, jax.ShapeDtypeStruct((size,), float), index, rows)
 
-        keys = jax.random.split(jax.random.key(index), budget // size + 1)
-        least = jax.lax.scan(lambda state, key: step(fun, state, key), init(keys[0]), keys[1:])[1]
+        least = batch_minima(loop, fun, jax.random.key(index), budget)
         return jnp.maximum(jnp.nanmin(least), FLOOR)
 
     return np.array([float(run(index)) for index in range(len(problems))])

@@ -62,17 +62,23 @@ def evosax_loop(kind, x0):
     return size, lambda key: strategy.init(key, x0, params), step
 
 
+def batch_minima(loop, fun, key, budget):
+    """The least value of each batch of one run."""
+    size, init, step = loop
+    keys = jax.random.split(key, budget // size + 1)
+    return jax.lax.scan(lambda state, key: step(fun, state, key), init(keys[0]), keys[1:])[1]
+
+
 def measure(loop, dim, budget, seeds):
     """For each function, the mean score and the median final gap."""
-    (size, init, step), shapes = loop, list(functions(dim).values())
+    size, shapes = loop[0], list(functions(dim).values())
 
     @jax.jit
     def run(index, key):
         def fun(rows):
             return jax.vmap(lambda y: jax.lax.switch(index, shapes, y))(rows)
 
-        keys = jax.random.split(key, budget // size + 1)
-        return jax.lax.scan(lambda state, key: step(fun, state, key), init(keys[0]), keys[1:])[1]
+        return batch_minima(loop, fun, key, budget)
 
     least = [[run(i, jax.random.key(seed)) for seed in range(seeds)] for i in range(len(shapes))]
     best = np.fmin.accumulate(np.array(least), -1)

@@ -8,6 +8,10 @@ from jaxtyping import Array, Float, Scalar
 from liso_jax._math.linalg import matmul
 
 
+def num_coefficients(dim: int) -> int:
+    return (dim + 1) * (dim + 2) // 2
+
+
 class Fit(NamedTuple):
     """`slope' z + z' hessian z / 2`, and how well it explains the values."""
 

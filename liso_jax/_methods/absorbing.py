@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._math.quadratic import num_coefficients
 from liso_jax._methods.state import Draw, State
 from liso_jax._problem.task import Task
 from liso_jax._pytrees.structs import replace, select
@@ -47,7 +48,7 @@ def hands_of(task: Task, size: int, values: Any, xp: Any) -> tuple[Any, Any]:
     keys = [values]
     if task.limits is not None:
         keys = [values[:, 0], task.limits.excess(values[:, 1:]).max(1)]
-    enough = (task.dim + 1) * (task.dim + 2)
+    enough = 2 * num_coefficients(task.dim)
     order = xp.lexsort(keys)[: max(enough, size)]
     hands = -(-len(order) // size)
     places = np.arange(hands * size).reshape(size, hands).T[::-1]

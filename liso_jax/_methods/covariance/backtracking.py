@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from liso_jax._math.quadratic import num_coefficients
 from liso_jax._methods.covariance.distribution import Gaussian
 from liso_jax._methods.covariance.surrogate import Surrogate, Window
 
@@ -19,7 +20,7 @@ _NARROWING = 0.45  # of the log width
 
 def is_telling(surrogate: Surrogate[Any] | None, dim: int) -> bool:
     """Whether a small batch's failure means something: with a determined fit, most batches gain."""
-    return isinstance(surrogate, Window) and surrogate.size > (dim + 1) * (dim + 2) // 2
+    return isinstance(surrogate, Window) and surrogate.size > num_coefficients(dim)
 
 
 def backtrack(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
-from liso_jax._math.quadratic import Bowl, Fit
+from liso_jax._math.quadratic import Bowl, Fit, num_coefficients
 from liso_jax._methods.covariance.distribution import Full
 
 _ERROR_POINTS = 16.0  # behind the running estimate of the error
@@ -52,7 +52,7 @@ class Steering(NamedTuple):
         bowl = Bowl.of(jnp.where(is_sound, fit.slope, 0), jnp.where(is_sound, fit.hessian, 0))
         log_error = jnp.log(jnp.where(is_sound, fit.unexplained, 1).clip(1e-8, 2))
         log_error += (advice.log_error - log_error) * jnp.exp(-self.batch_size / _ERROR_POINTS)
-        useless = _USELESS_ERROR if self.points > (dim + 1) * (dim + 2) // 2 else _USELESS_IF_FEW
+        useless = _USELESS_ERROR if self.points > num_coefficients(dim) else _USELESS_IF_FEW
         gain = jnp.maximum(useless**0.5 * jnp.exp(-log_error / 2) - 1, 0)
         alpha = jnp.where(is_sound, _KAPPA * rate * gain * (dim / fit.variance) ** 0.5, 0)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._math import kernel_fit, pair_fit
 from liso_jax._math.linalg import matmul
-from liso_jax._math.quadratic import Fit
+from liso_jax._math.quadratic import Fit, num_coefficients
 from liso_jax._methods.covariance.distribution import Full
 from liso_jax._problem.task import Task
 
@@ -66,8 +66,7 @@ class Window:
 
     @classmethod
     def of(cls, dim: int) -> "Window":
-        coefficients = (dim + 1) * (dim + 2) // 2
-        return cls(min(int(_POINTS_PER_COEFFICIENT * coefficients) + 12, _MOST_POINTS))
+        return cls(min(int(_POINTS_PER_COEFFICIENT * num_coefficients(dim)) + 12, _MOST_POINTS))
 
     @property
     def news(self) -> float:
