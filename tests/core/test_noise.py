@@ -17,9 +17,9 @@ def well(x, key):
 
 
 def two_basins(x, key):
-    """The start lies in the shallower, behind a ridge that no run crosses."""
-    near, far = 20 * jnp.sum((x - np.array([0, 1, 1, 1])) ** 2) + 3, jnp.sum((x - 1) ** 2)
-    return jnp.where(x[0] > 0.7, 20 * far, near) + jax.random.normal(key)
+    """The start lies in the shallower, which is steep and keeps most first runs."""
+    near, far = 200 * jnp.sum((x + 0.2) ** 2) + 3, 200 * jnp.sum((x - 1) ** 2)
+    return jnp.minimum(near, far) + jax.random.normal(key)
 
 
 def swamped(x, key):
@@ -31,23 +31,21 @@ FUNCTIONS = [well, two_basins, swamped]
 
 
 @jax.jit
-def answers(index, sigma):
+def answers(index):
     def fun(x, key):
         return jax.lax.switch(index, FUNCTIONS, x, key)
 
     def solve(key):
-        options = {"budget": 20_000, "method": liso.CovarianceLiso(sigma), "stochastic": True}
+        options = {"budget": 20_000, "method": liso.CovarianceLiso(2.0), "stochastic": True}
         return liso.minimize(fun, jnp.zeros(DIM), key=key, **options).x
 
     return jax.vmap(solve)(jax.random.split(KEY, SEEDS))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("fun", "sigma", "error"), [(well, 2.0, 0.01), (two_basins, 0.6, 0.05), (swamped, 2.0, 0.01)]
-)
-def test_most_runs_find_the_minimum(fun, sigma, error):
-    errors = np.abs(answers(FUNCTIONS.index(fun), sigma) - 1).max(1)
+@pytest.mark.parametrize(("fun", "error"), [(well, 0.01), (two_basins, 0.05), (swamped, 0.01)])
+def test_most_runs_find_the_minimum(fun, error):
+    errors = np.abs(answers(FUNCTIONS.index(fun)) - 1).max(1)
     assert np.median(errors) < error
 
 
