@@ -1,25 +1,22 @@
 """Saving a compiled run, and going on from what was saved."""
 
-import os
 import time
 import warnings
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._driver import checkpoint_file, identity
+from liso_jax._driver import checkpoint_file, files, identity
 from liso_jax._driver.compiling import compiled
+from liso_jax._driver.files import FilePath
 from liso_jax._driver.job import Job, Past, signature
 from liso_jax._driver.loop import Carry
 from liso_jax._methods.base import answer
 from liso_jax._methods.state import Tally
-from liso_jax._pytrees.fingerprint import as_numpy, is_key
+from liso_jax._pytrees.fingerprint import is_key
 from liso_jax._pytrees.structs import PyTree, replace
-
-FilePath: TypeAlias = str | os.PathLike[str]
 
 _LEAST_SECONDS = 1.0  # between two saves
 _SAVING_SHARE = 0.02  # of the run's time, at most
@@ -30,11 +27,7 @@ class Checkpoint:
     """The file of one call."""
 
     def __init__(self, path: FilePath, job: Job, past: Past | None) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a file, got {path!r}.")
-        self._path, self._job = Path(path), job
-        if not self._path.parent.is_dir():
-            raise FileNotFoundError(f"Cannot write {path}: there is no folder {self._path.parent}.")
+        self.path, self._job = files.file_path(path, "checkpoint"), job
         self._identity = identity.describe(job, past)
         self._goal = job.task.budget + (0 if past is None else int(past.tally.num_evals))
         self._due_at = 0.0
@@ -58,25 +51,25 @@ class Checkpoint:
         }
         arrays = {"answer": estimate, "scale": scale, **carry.tally._asdict()}
         for name, tree in groups.items():
-            arrays |= {f"{name}/{i}": _storable(a) for i, a in enumerate(jax.tree.leaves(tree))}
-        checkpoint_file.write(self._path, header, arrays)
+            arrays |= {f"{name}/{i}": a for i, a in enumerate(jax.tree.leaves(tree))}
+        checkpoint_file.write(self.path, header, arrays)
         now = time.monotonic()
         self._due_at = now + max(_LEAST_SECONDS, (now - began) / _SAVING_SHARE)
 
     def restore(self) -> tuple[Job, Carry] | None:
         """The job that is left and where it stands, or None if nothing was saved."""
-        if not self._path.exists() or self._path.stat().st_size == 0:
+        if not self.path.exists() or self.path.stat().st_size == 0:
             return None
-        header, arrays = checkpoint_file.read(self._path)
+        header, arrays = checkpoint_file.read(self.path)
         if difference := identity.difference(header["identity"], self._identity):
             raise ValueError(
-                f"{self._path} is the checkpoint of another run: it differs in {difference}. "
+                f"{self.path} is the checkpoint of another run: it differs in {difference}. "
                 "Call as before, or give another path."
             )
         tally = Tally(*(arrays[name] for name in Tally._fields))
         if (beyond := int(tally.num_evals) - self._goal - self._job.reserve) > 0:
             raise ValueError(
-                f"{self._path} has gone {beyond:,} evaluations beyond this budget. Raise the "
+                f"{self.path} has gone {beyond:,} evaluations beyond this budget. Raise the "
                 "budget, or give another path."
             )
         self._goal = max(self._goal, int(tally.num_evals))  # its writer may have kept no reserve
@@ -99,7 +92,7 @@ class Checkpoint:
         past = Past(tally, groups.get("search"), groups.get("extra", job.first_extra()))
         if "search" not in groups:
             warnings.warn(
-                f"The method's state in {self._path} does not fit this release or this budget. The "
+                f"The method's state in {self.path} does not fit this release or this budget. The "
                 "search starts again from the stored answer and scale, and keeps the best point "
                 "and the counts.",
                 stacklevel=2,
@@ -124,12 +117,6 @@ def _local(tree: PyTree) -> PyTree:
 def _groups(carry: Carry) -> dict[str, PyTree]:
     place = carry.step, carry.rows, carry.row
     return {"extra": carry.extra, "search": carry.search, "place": place}
-
-
-def _storable(leaf: Any) -> np.ndarray:
-    """NumPy's format has no bfloat16, and float32 holds it exactly."""
-    array = as_numpy(leaf)
-    return array if array.dtype.isbuiltin == 1 else array.astype(np.float32)
 
 
 def _filled(like: PyTree, group: str, arrays: dict[str, Any]) -> PyTree:

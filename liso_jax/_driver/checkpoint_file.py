@@ -11,67 +11,30 @@ Version 1 holds:
   so an array whose meaning changes must change its name.
 """
 
-import io
-import json
-import os
-import uuid
-import zipfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from liso_jax._driver.archive import Format
 
-_FORMAT = "liso_jax compiled run"
-_VERSION = 1
+_FORMAT = Format("liso_jax compiled run", 1, "the checkpoint of a compiled run")
 _HEADER = {"identity": dict, "first": int, "goal": int, "batch_size": int, "signatures": dict}
 _LASTING = ("num_evals", "num_failed", "best_x", "best_fun", "answer", "scale")
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """A kill at any moment leaves the old file or the new one."""
-    text = json.dumps({"format": _FORMAT, "version": _VERSION, **header})
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, header=text, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    _FORMAT.write(path, header, arrays)
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and the arrays, of which none is missing."""
-    with path.open("rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                header = json.loads(str(_array(archive, "header")))
-                if header["format"] != _FORMAT:
-                    raise ValueError(header["format"])
-                if header["version"] <= _VERSION:
-                    return header, {name: _array(archive, name) for name in _names(header)}
-        except Exception as error:  # a damaged archive raises errors of a dozen kinds
-            raise ValueError(
-                f"{path} is not the checkpoint of a compiled run, or is damaged. It is left as it "
-                "is: give another path."
-            ) from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, and this release reads up to {_VERSION}. "
-        "Upgrade liso_jax."
-    )
+    return _FORMAT.read(path, _checked)
 
 
-def _names(header: dict[str, Any]) -> list[str]:
+def _checked(
+    header: dict[str, Any], arrays: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
     if not all(isinstance(header[name], kind) for name, kind in _HEADER.items()):
         raise ValueError("The header has a field of the wrong type.")
     groups = header["signatures"].items()
-    return [*_LASTING, *(f"{name}/{i}" for name, leaves in groups for i in range(len(leaves)))]
-
-
-def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    entry = archive.getinfo(f"{name}.npy")
-    if entry.compress_type != zipfile.ZIP_STORED:  # it could unpack to any size
-        raise ValueError(f"{name} is compressed.")
-    # The checksum is tested only once an entry has been read to its end.
-    return np.load(io.BytesIO(archive.read(entry)), allow_pickle=False)
+    names = [*_LASTING, *(f"{name}/{i}" for name, leaves in groups for i in range(len(leaves)))]
+    return header, {name: arrays[name] for name in names}

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from liso_jax._driver import loop, sharding
+from liso_jax._driver import files, loop, sharding
 from liso_jax._driver.checkpoint import Checkpoint, FilePath
 from liso_jax._driver.compiling import compiled
 from liso_jax._driver.job import Job, Past
@@ -45,7 +45,18 @@ def run(
         return present(compiled(_whole, job.mesh, job)(past))
 
     file = None if checkpoint is None else Checkpoint(checkpoint, job, past)
-    job = jax.device_put(job)
+    is_shared = jax.process_count() > 1
+    with contextlib.nullcontext() if file is None or is_shared else files.locked(file.path):
+        return _in_segments(jax.device_put(job), past, file, watch, present)
+
+
+def _in_segments(
+    job: Job,
+    past: Past | None,
+    file: Checkpoint | None,
+    watch: Callable[[Job, Carry], bool] | None,
+    present: Callable[[Any], Any],
+) -> Any:
     job, carry = (file and file.restore()) or (job, _once(Job.begin, job, past))
     try:
         try:

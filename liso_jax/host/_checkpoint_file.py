@@ -6,15 +6,15 @@ damage. Past them, a bad line is a write that a kill cut short, and is dropped.
 
 import codecs
 import contextlib
+import functools
 import json
 import os
 import time
-import uuid
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-import filelock
+from liso_jax._driver import files
 
 FORMAT = "liso_jax checkpoint"
 VERSION = 1
@@ -33,18 +33,16 @@ class CheckpointFile:
 
     def __init__(self, path: Any, first_entry: dict[str, Any]) -> None:
         """Opens `path`, or creates it with `first_entry`."""
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a file, got {path!r}.")
-        self.path = Path(path).expanduser()
-        if self.path.exists() and not self.path.is_file():
-            kind = "a directory" if self.path.is_dir() else "a device or a pipe"
-            raise ValueError(f"checkpoint {self.path} is {kind}. Give the path of a file.")
+        self.path = files.file_path(path, "checkpoint")
+        with files.naming_failures(self.path):
+            Path(os.path.realpath(self.path)).parent.mkdir(parents=True, exist_ok=True)
         with contextlib.ExitStack() as stack:
-            self._lock(stack)
+            stack.enter_context(files.locked(self.path))
             if not self.path.exists():
-                _create(self.path.resolve(), _head(1) + _encode(first_entry))
-            self._file = stack.enter_context(self.path.open("r+b"))
-            self.entries, self._end = self._read()
+                with files.replacing(self.path) as file:
+                    file.write(_head(1) + _encode(first_entry))
+            with self.path.open("rb") as file:
+                self.entries, self._end = self._read(file)
             self._resources = stack.pop_all()
         self._count = self._synced = len(self.entries)
         self._synced_at = -_SYNC_SECONDS
@@ -52,18 +50,17 @@ class CheckpointFile:
     def append(self, entry: dict[str, Any]) -> None:
         """Adds a line. From then on it survives the death of this process."""
         line = _encode(entry)
-        if self._count == len(self.entries):
-            self._file.truncate(self._end)
-        self._file.seek(self._end)
-        self._file.write(line)
-        self._file.flush()
-        self._end += len(line)
-        self._count += 1
-        if time.monotonic() - self._synced_at >= _SYNC_SECONDS:
-            self._sync()
+        with files.naming_failures(self.path):
+            self._file.seek(self._end)
+            self._file.write(line)
+            self._file.flush()
+            self._end += len(line)
+            self._count += 1
+            if time.monotonic() - self._synced_at >= _SYNC_SECONDS:
+                self._sync()
 
     def close(self) -> None:
-        with self._resources:
+        with files.naming_failures(self.path), self._resources:
             if self._count > self._synced:
                 self._sync()
 
@@ -73,6 +70,13 @@ class CheckpointFile:
     def damage(self, where: str) -> ValueError:
         return self.refusal(f"is damaged: {where}", "Restore a copy, or give another path.")
 
+    @functools.cached_property
+    def _file(self) -> BinaryIO:
+        """Opened for the first new line, so that a finished run needs no right to write."""
+        file = self._resources.enter_context(self.path.open("r+b"))
+        file.truncate(self._end)
+        return file
+
     def _sync(self) -> None:
         """Counts lines only once they are on disk. The count is one write, inside one sector."""
         os.fsync(self._file.fileno())
@@ -81,10 +85,10 @@ class CheckpointFile:
         self._file.flush()
         self._synced, self._synced_at = self._count, time.monotonic()
 
-    def _read(self) -> tuple[list[dict[str, Any]], int]:
-        promised = self._read_head()
+    def _read(self, file: BinaryIO) -> tuple[list[dict[str, Any]], int]:
+        promised = self._read_head(file.readline(4096))
         entries, end = [], _HEAD_BYTES
-        for line in self._file:
+        for line in file:
             if (entry := _decode(line)) is None:
                 break
             entries.append(entry)
@@ -93,8 +97,7 @@ class CheckpointFile:
             raise self.damage(f"line {len(entries) + 2} of {promised + 1} is missing or altered")
         return entries, end
 
-    def _read_head(self) -> int:
-        line = self._file.readline(4096)
+    def _read_head(self, line: bytes) -> int:
         try:
             head = json.loads(line)
             name, version = head["format"], head["version"]
@@ -113,32 +116,6 @@ class CheckpointFile:
         if not isinstance(count := head.get("entries"), int) or line != _head(count):
             raise self.damage("line 1 is altered")
         return count
-
-    def _lock(self, stack: contextlib.ExitStack) -> None:
-        """Locks a file beside the checkpoint, until `stack` is closed or the process dies."""
-        target = self.path.resolve()
-        target.parent.mkdir(parents=True, exist_ok=True)
-        lock_path = target.with_name(f".{target.name}.lock")
-        try:
-            stack.enter_context(filelock.FileLock(lock_path, timeout=0))
-        except filelock.Timeout:
-            raise self.refusal("is in use by another run") from None
-        except OSError:
-            return  # some cluster file systems have no locks at all, which must not stop a run
-        if os.name == "posix":  # elsewhere filelock removes the file itself
-            stack.callback(lock_path.unlink, missing_ok=True)
-
-
-def _create(path: Path, content: bytes) -> None:
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _head(count: int) -> bytes:

@@ -6,26 +6,23 @@ parameters and of the observation where JSON can say them, and the settings of a
 """
 
 import dataclasses
-import json
 import math
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._driver.archive import Format
 from liso_jax._pytrees.frozen import freeze, thaw
 from liso_jax._pytrees.structs import PyTree
-from liso_jax.rl._archive import read_arrays
 from liso_jax.rl._environment import Continuous, Discrete
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._policy import Policy, check_policy, make_policy
 
-_FORMAT = "liso_jax policy"
-_VERSION = 1
+_FORMAT = Format("liso_jax policy", 1, "a liso_jax policy file")
 
 
 class _Contents(NamedTuple):
@@ -42,27 +39,15 @@ def save_policy(path: str | os.PathLike[str], policy: Policy) -> None:
     params = freeze(check_policy(policy).params)
     groups = {"params": params, "mean": policy.observation_mean, "std": policy.observation_std}
     header = {
-        "format": _FORMAT,
-        "version": _VERSION,
         "mlp": _describe_mlp(policy),
         "paths": _paths(params),
         "params": _outline(params),
         "observation": _outline(policy.observation_mean),
     }
-    arrays: dict[str, Any] = {"header": json.dumps(header)}
+    arrays: dict[str, Any] = {}
     for group, tree in groups.items():
-        arrays |= {f"{group}/{i}": _storable(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
-    # An interrupted write must not cost the file that was there.
-    path = Path(path)
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: there is no folder {path.parent}.")
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, **arrays)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+        arrays |= {f"{group}/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(tree))}
+    _FORMAT.write(path, header, arrays)
 
 
 def load_policy(
@@ -78,7 +63,7 @@ def load_policy(
         like: Parameters of the same structure, such as a new model. Needed only where they
             are more than dicts, lists and tuples of arrays, as an Equinox model is.
     """
-    found = _read(path)
+    found = _FORMAT.read(path, _interpret)
     if apply is None and found.mlp is None:
         raise ValueError(
             f"{path} holds the parameters of your own function: call load_policy(path, apply)."
@@ -89,25 +74,6 @@ def load_policy(
         )
     params = found.params if like is None else _fill(path, freeze(like), found.leaves)
     return make_policy(found.mlp if apply is None else apply, params, found.mean, found.std)
-
-
-def _read(path: str | os.PathLike[str]) -> _Contents:
-    with open(path, "rb") as file:
-        try:
-            stored = read_arrays(file)
-            header = json.loads(stored.pop("header").item())
-            if header["format"] != _FORMAT or (version := header["version"]) < 1:
-                raise ValueError("Its header names another format.")
-            if version <= _VERSION:
-                return _interpret(header, stored)
-        except MemoryError:
-            raise
-        except Exception as error:  # zipfile, zlib, json and NumPy raise a dozen kinds between them
-            raise ValueError(f"{path} is not a liso_jax policy file, or is damaged.") from error
-    raise ValueError(
-        f"{path} has format version {version}, and this release reads up to {_VERSION}. "
-        "Upgrade liso_jax."
-    )
 
 
 def _interpret(header: dict[str, Any], stored: dict[str, np.ndarray]) -> _Contents:
@@ -135,14 +101,6 @@ def _interpret(header: dict[str, Any], stored: dict[str, np.ndarray]) -> _Conten
         inputs = sum(map(math.prod, shapes)) if means else len(found.params[0]["weight"])
         jax.eval_shape(found.mlp.__call__, found.params, jax.ShapeDtypeStruct((inputs,), "float32"))
     return found
-
-
-def _storable(leaf: Any) -> np.ndarray:
-    if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        return np.asarray(jax.random.key_data(leaf))
-    array = np.asarray(leaf)
-    # NumPy's format has no bfloat16 or float8, and float32 holds them exactly.
-    return array if array.dtype.isbuiltin == 1 else array.astype(np.float32)
 
 
 def _paths(tree: PyTree) -> list[str]:
@@ -184,7 +142,7 @@ def _rebuild(outline: Any, leaves: Any) -> PyTree:
         return items if kind == "list" else tuple(items)
     if kind == "array":
         leaf, dtype = next(leaves), jnp.dtype(content)
-        if leaf.dtype.kind != (dtype.kind if dtype.isbuiltin == 1 else "f"):  # see `_storable`
+        if leaf.dtype.kind != (dtype.kind if dtype.isbuiltin == 1 else "f"):  # stored as float32
             raise ValueError(f"Its header lists {dtype} for an array of {leaf.dtype}.")
         return leaf.astype(jax.dtypes.canonicalize_dtype(dtype))
     if kind != "none":
