@@ -12,7 +12,8 @@ from liso_jax._methods.covariance.lagrangian import Prices
 from liso_jax._problem.constraints import Limits
 from liso_jax._problem.task import Task
 
-TOLERANCE = 1e-6  # of each coordinate's size: eight places of a float32
+_TOLERANCE = 1e-6  # of each coordinate's sigma, or of 1 if that is less
+_MOST_EXCESS = 1e-4  # in a constraint's own units, as IPOPT's constr_viol_tol
 
 
 class Incumbent(NamedTuple):
@@ -50,32 +51,43 @@ def candidates(
     walls: Bool[Array, " m"],
     favoured: Int[Array, ""],
 ) -> Incumbent:
-    """A batch, along the first axis. Only its `favoured` point is allowed an excess.
+    """A batch, along the first axis. Its `favoured` point and whole numbers are allowed an excess.
 
-    That is what a relative change of `TOLERANCE` in each coordinate would make up. Over a wide
+    That is what rounding, or a change of `_TOLERANCE` in each coordinate, makes up. Over a wide
     batch the slopes can be far steeper than at the point, so they count only if most other points
-    agree with them, and only as far as all bear them out.
+    agree with them, and only as far as all bear them out. Both slopes and rounding can grow with x,
+    so `_MOST_EXCESS` caps them: else a search could go out to where any two limits meet.
     """
     assert told.outcomes is not None
     outcomes = jnp.where(told.evaluated, told.outcomes, jnp.nan)
-    point, levels = told.points[:, favoured], outcomes[1:].T
-    sizes = jnp.abs(point) + jnp.minimum(task.near_widths, 1)
-    if task.lattice is not None:
-        sizes *= ~task.lattice.is_whole
-    reach, eps = matmul(jnp.abs(slopes), sizes).astype(levels.dtype), jnp.finfo(task.dtype).eps
-    tolerance = TOLERANCE * reach
+    point, levels, eps = told.points[:, favoured], outcomes[1:].T, jnp.finfo(task.dtype).eps
+    is_whole = jnp.zeros(task.dim, bool) if task.lattice is None else task.lattice.is_whole
+
+    def reach(sizes: Float[Array, "*n d"]) -> Float[Array, "*n m"]:
+        return matmul(sizes, jnp.abs(slopes).T).astype(levels.dtype)
+
     excess, seen = limits.excess(levels[favoured]), jnp.abs(levels - levels[favoured])
     expected = jnp.abs(matmul(slopes, told.points - point[:, None])).T
     borne_out = (seen + excess) / (expected + excess)
+    borne_out = jnp.where(told.evaluated[:, None] & (seen + expected == 0), 1, borne_out)
     is_linear = 2 * (jnp.abs(jnp.log(borne_out)) < 1).sum(0) > told.evaluated.sum()
-    borne_out = jnp.where(jnp.isnan(borne_out), 1, borne_out).min(0).clip(0, 1) * is_linear
+    borne_out = jnp.where(jnp.isnan(borne_out), 1, borne_out).min(0).clip(0, 1).astype(levels.dtype)
+
+    scales = jnp.minimum(task.near_widths, 1)
+    tolerance = reach((_TOLERANCE * scales + 8 * eps * jnp.abs(point)) * ~is_whole)
+    is_favoured = (jnp.arange(len(levels)) == favoured)[:, None]
+    slack = jnp.where(is_favoured, tolerance * borne_out, 0)
     rounding = 4 * eps * jnp.abs(levels.clip(limits.lower, limits.upper))
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
-    is_favoured = (jnp.arange(len(levels)) == favoured)[:, None]
-    slack = jnp.where(is_favoured, tolerance * borne_out.astype(levels.dtype) + rounding, 0)
+    if task.lattice is not None:  # whole numbers cannot step aside from a rounding error
+        whole = reach(4 * eps * jnp.abs(told.points.T) * is_whole)
+        slack, tolerance, is_favoured = slack + whole, tolerance + whole, jnp.array(True)
+    # As long as floats can count in ones, two limits that are 1 apart do not meet.
+    at_limit = jnp.where(rounding < 8, jnp.minimum(rounding, 0.25), rounding)
+    slack = jnp.where(is_linear, jnp.minimum(slack, _MOST_EXCESS), 0) + at_limit * is_favoured
     # Within rounding of a wall, the next evaluation of f may fail.
-    gaps = limits.clearance(levels)
-    values = jnp.where((walls & (gaps < 2 * eps * reach)).any(1), jnp.nan, outcomes[0])
+    is_close = limits.clearance(levels) < reach(2 * eps * (jnp.abs(point) + scales) * ~is_whole)
+    values = jnp.where((walls & is_close).any(1), jnp.nan, outcomes[0])
     return Incumbent(told.points.T, values, levels, slack, tolerance + rounding)
 
 
