@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 
@@ -11,6 +12,8 @@ from liso_jax.host._stepper import Stepper
 
 QUICK_FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 
+HANG_SECONDS = 1200  # many times what the slowest test takes on a busy machine
+
 
 def compile_quickly():
     """Compiling takes most of the suite's time, and these settings cut it to a fifth.
@@ -18,11 +21,13 @@ def compile_quickly():
     XLA aborts on a flag that it does not know, so another process tries them first. To test with
     XLA's own choices, set XLA_FLAGS, if only to nothing.
     """
-    jax.config.update("jax_disable_most_optimizations", True)
     if "XLA_FLAGS" not in os.environ:
         trial, env = "import jax; jax.numpy.ones(2)", os.environ | {"XLA_FLAGS": QUICK_FLAGS}
         tried = subprocess.run([sys.executable, "-c", trial], env=env, capture_output=True)
         os.environ["XLA_FLAGS"] = "" if tried.returncode else QUICK_FLAGS
+        os.environ["LISO_TESTS_COMPILE_QUICKLY"] = "1"  # tells xdist's workers who set the flags
+    if "LISO_TESTS_COMPILE_QUICKLY" in os.environ:
+        jax.config.update("jax_disable_most_optimizations", True)
 
 
 compile_quickly()
@@ -31,8 +36,21 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    """Other defaults for pytest's own watchdog, which also ends a hang inside compiled code."""
+    parser.addini("faulthandler_timeout", "Seconds that a test may take", default=HANG_SECONDS)
+    parser.addini("faulthandler_exit_on_timeout", "Then exit", type="bool", default=True)
+
+
 def pytest_report_header():
     return f"jax {jax.__version__} on {jax.devices()[0].device_kind}"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ctrl_c_is_heard():
+    """A background job inherits an ignored SIGINT, and a test of Ctrl-C would wait for ever."""
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
