@@ -7,8 +7,9 @@ Version 1 holds:
 - `num_evals`, `num_failed`, `best_x`, `best_fun`, `answer` and `scale` (the deviation of each
   coordinate in the next batches), flat and as minimized. Every later release can go on from these.
 - The groups `extra/0`, ... (a policy's observation statistics), `search/0`, ... (the method's
-  state) and `place/0`, ... (the step and the history). Each is used if its signature still fits,
-  so an array whose meaning changes must change its name.
+  state) and `place/0`, ... (the step and the history). A signature lists the name, dtype and
+  shape of each array. `search` and `place` are used if all of theirs still fit, and each array of
+  `extra` if its own does. So an array whose meaning changes must change its name.
 """
 
 from pathlib import Path
@@ -18,7 +19,8 @@ from liso_jax._driver.archive import Format
 
 _FORMAT = Format("liso_jax compiled run", 1, "the checkpoint of a compiled run")
 _HEADER = {"identity": dict, "first": int, "goal": int, "batch_size": int, "signatures": dict}
-_LASTING = ("num_evals", "num_failed", "best_x", "best_fun", "answer", "scale")
+_IDENTITY = {"given": dict, "computed": dict, "computed by": list}
+TALLY = ("num_evals", "num_failed", "best_x", "best_fun")
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -35,6 +37,12 @@ def _checked(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     if not all(isinstance(header[name], kind) for name, kind in _HEADER.items()):
         raise ValueError("The header has a field of the wrong type.")
-    groups = header["signatures"].items()
-    names = [*_LASTING, *(f"{name}/{i}" for name, leaves in groups for i in range(len(leaves)))]
-    return header, {name: arrays[name] for name in names}
+    identity = header["identity"]
+    if not all(isinstance(identity[name], kind) for name, kind in _IDENTITY.items()):
+        raise ValueError("The identity has a field of the wrong type.")
+    names = [*TALLY, "answer", "scale"]
+    for group, leaves in header["signatures"].items():
+        names += [f"{group}/{index}" for index in range(len(leaves))]
+    if missing := set(names) - set(arrays):
+        raise ValueError(f"It lacks {min(missing)}.")
+    return header, arrays

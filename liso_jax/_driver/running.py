@@ -14,11 +14,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from liso_jax._driver import files, loop, sharding
-from liso_jax._driver.checkpoint import Checkpoint, FilePath
+from liso_jax._driver import loop, sharding
+from liso_jax._driver.checkpoint import Checkpoint
 from liso_jax._driver.compiling import compiled
+from liso_jax._driver.files import FilePath
 from liso_jax._driver.job import Job, Past
 from liso_jax._driver.loop import Carry
+from liso_jax._driver.team import Team
 from liso_jax._problem.checks import is_concrete
 
 _SEGMENT_SECONDS = 0.25  # short to someone at the keyboard, and a thousand times a segment's cost
@@ -44,36 +46,38 @@ def run(
             )
         return present(compiled(_whole, job.mesh, job)(past))
 
-    file = None if checkpoint is None else Checkpoint(checkpoint, job, past)
-    is_shared = jax.process_count() > 1
-    with contextlib.nullcontext() if file is None or is_shared else files.locked(file.path):
-        return _in_segments(jax.device_put(job), past, file, watch, present)
-
-
-def _in_segments(
-    job: Job,
-    past: Past | None,
-    file: Checkpoint | None,
-    watch: Callable[[Job, Carry], bool] | None,
-    present: Callable[[Any], Any],
-) -> Any:
-    job, carry = (file and file.restore()) or (job, _once(Job.begin, job, past))
-    try:
+    team = Team(job.mesh)
+    with contextlib.closing(Checkpoint(checkpoint, job, past, team)) as file:
+        job = jax.device_put(job)
+        job, carry = file.restore() or (job, _once(Job.begin, job, past))
+        (is_watched,) = team.most(watch is not None)
         try:
-            for carry in _segments(job, carry, watch is not None):  # noqa: B020
-                if file is not None and file.is_due:
+            with _noting_ctrl_c() as presses:
+                try:
+                    for carry in _segments(job, carry, bool(is_watched), team):  # noqa: B020
+                        with team.jointly():
+                            if file.is_due:
+                                file.save(job, carry)
+                        with team.jointly():
+                            stops = watch is not None and watch(job, carry)
+                        is_stopped, is_interrupted = team.most(stops, bool(presses))
+                        if is_interrupted:
+                            raise KeyboardInterrupt
+                        if is_stopped:
+                            break
+                except BaseException:
                     file.save(job, carry)
-                if watch is not None and watch(job, carry):
-                    break
-        finally:
-            if file is not None:
-                file.save(job, carry)
-    except KeyboardInterrupt as interrupt:
-        interrupt.result = present(_once(type(job).finish, job, carry))  # type: ignore[attr-defined]
-        interrupt.add_note(
-            "The work so far is in this exception's `result`: sys.last_value.result."
-        )
-        raise
+                    raise
+                with team.jointly():
+                    file.save(job, carry)
+            if presses:
+                raise KeyboardInterrupt
+        except (KeyboardInterrupt, OSError) as error:
+            error.result = present(_once(type(job).finish, job, carry))  # type: ignore[union-attr]
+            error.add_note(
+                "The work so far is in this exception's `result`: sys.last_value.result."
+            )
+            raise
     return present(_once(type(job).finish, job, carry))
 
 
@@ -100,37 +104,36 @@ def _block(job: Job) -> int:
     return 1 if jax.default_backend() == "cpu" else job.block
 
 
-def _segments(job: Job, carry: Carry, is_watched: bool) -> Iterator[Carry]:
+def _segments(job: Job, carry: Carry, is_watched: bool, team: Team) -> Iterator[Carry]:
     """Yields the carry after each segment."""
     steps, block = loop.num_steps(job.method, job.task), _block(job)
-    # Processes that share a mesh must make the same calls, so they cannot each go by their clock.
-    by_clock = job.mesh is None or jax.process_count() == 1
     marks = np.array([steps])
-    if is_watched or not by_clock:
+    if is_watched:
         marks = np.union1d(
             loop.log_checkpoints(steps, _MARKS), loop.even_checkpoints(steps, _MARKS)
         )
     advance = compiled(_segment, job.mesh, job)
-    step, length = int(carry.step), 1 if by_clock else steps
+    step, length = int(carry.step), 1
     is_busy = step < steps
     while is_busy:
         wanted = min(length, int(marks[np.searchsorted(marks, step, "right")]) - step)
         taken = min(wanted + -wanted % block, steps - step)
         began = time.perf_counter()
-        with _noting_ctrl_c() as presses:
-            carry, busy = advance(carry, np.int32(step + taken))
-            step, is_busy = step + taken, bool(busy)
-        if by_clock:
-            fitting = taken * _SEGMENT_SECONDS / (time.perf_counter() - began)
-            length = max(int(min(fitting, _GROWTH * taken)), 1)
+        carry, busy = advance(carry, np.int32(step + taken))
+        step, is_busy = step + taken, bool(busy)
+        fitting = taken * _SEGMENT_SECONDS / (time.perf_counter() - began)
+        length = max(int(min(fitting, _GROWTH * taken, steps)), 1)
+        length = -team.most(-length)[0]  # that of the slowest process
         yield carry
-        if presses:
-            raise KeyboardInterrupt
 
 
 @contextlib.contextmanager
 def _noting_ctrl_c() -> Iterator[list[int]]:
-    """Only notes a first Ctrl-C. Raised inside a host callback, it would wreck the segment."""
+    """Only notes a first Ctrl-C.
+
+    Raised inside a host callback it would wreck the segment, and raised in one process it would
+    leave the others waiting.
+    """
     presses: list[int] = []
 
     def note(number: int, frame: Any) -> None:

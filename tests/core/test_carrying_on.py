@@ -18,8 +18,9 @@ from toy_environments import Steer
 
 import liso_jax as liso
 from liso_jax import rl
-from liso_jax._driver import checkpoint_file, identity
+from liso_jax._driver import checkpoint, checkpoint_file
 from liso_jax._driver.checkpoint import Checkpoint
+from liso_jax._driver.job import signature
 
 ES = liso.IsotropicES(sigma=0.05, batch_size=10)
 FIXTURE = Path(__file__).parent / "data" / "run_v1.npz"
@@ -95,10 +96,7 @@ def test_a_callback_stops_the_run():
         jax.jit(lambda: solve(callback=halfway))()
 
 
-def test_ctrl_c_stops_a_long_run_and_hands_over_its_work(request):
-    # A test run that was started in the background ignores the signal.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+def test_ctrl_c_stops_a_long_run_and_hands_over_its_work():
     calls = []
 
     def press(x):
@@ -142,6 +140,7 @@ def test_a_checkpoint_goes_on_exactly_and_a_larger_budget_goes_further(tmp_path)
         ({"x0": (0, 1)}, "the start"),
         ({"bounds": (-9, 9)}, "the bounds"),
         ({"key": jax.random.key(1)}, "the key"),
+        ({"known": (np.float32([[1, 0]]), [13.0])}, "known"),
         ({"method": QUICK}, "the method"),
         ({"method": liso.IsotropicES(0.05, 10, liso.Laplace())}, "the method's settings"),
         ({"entry": liso.maximize}, "its kind"),
@@ -160,14 +159,8 @@ def edited(tmp_path, source, **changes):
     return tmp_path / "run.npz"
 
 
-@pytest.fixture
-def later_release(monkeypatch):
-    """A later release may trace the same function in another way."""
-    monkeypatch.setattr(identity, "_version", lambda package: "later")
-
-
 @pytest.mark.filterwarnings("ignore:The method's state")
-def test_version_1_opens(tmp_path, later_release):
+def test_version_1_opens(tmp_path):
     """The fixture is of `solve(checkpoint=path, callback=halfway)`."""
     stored, path, seen = np.load(FIXTURE), shutil.copy(FIXTURE, tmp_path), []
     result = solve(checkpoint=path, callback=seen.append)
@@ -177,7 +170,7 @@ def test_version_1_opens(tmp_path, later_release):
 
 
 @pytest.mark.filterwarnings("ignore:The method's state")
-def test_version_1_of_a_training_opens_whatever_became_of_the_default(tmp_path, later_release):
+def test_version_1_of_a_training_opens_whatever_became_of_the_default(tmp_path):
     """The fixture is of this call with a budget of 600. Its observations are standard normal."""
     path = shutil.copy(FIXTURE.with_name("training_v1.npz"), tmp_path)
     training = rl.train(Steer(), lambda w, x: w * x, 0.0, key=KEY, budget=660, checkpoint=path)
@@ -186,7 +179,108 @@ def test_version_1_of_a_training_opens_whatever_became_of_the_default(tmp_path, 
     assert training.policy.observation_std == pytest.approx(1, abs=0.1)
 
 
-def test_a_state_that_no_longer_fits_gives_way_to_the_stored_answer(tmp_path, later_release):
+@pytest.fixture(params=["as stored", pytest.param("unfit", marks=pytest.mark.slow)])
+def stored(request, tmp_path):
+    """A copy of a fixture from 0.2.0. Its traces and settings have changed, and maybe its state."""
+
+    def copy(name):
+        source = FIXTURE.with_name(name)
+        header = json.loads(str(np.load(source)["header"]))
+        identity, signatures = header["identity"], header["signatures"]
+        identity["computed"] = dict.fromkeys(identity["computed"], "of old")
+        if "train" in name:  # its arguments are the library's own wrappers
+            identity["given"]["the function's arguments"] = "of old"
+        if request.param == "unfit":
+            signatures |= {"search": ["of old"], "place": ["of old"]}
+        return edited(tmp_path, source, identity=identity, signatures=signatures)
+
+    return copy
+
+
+@pytest.mark.filterwarnings("ignore:The method's state")
+def test_a_stopped_run_of_the_default_from_0_2_0_goes_on(stored):
+    """The fixture is of this call, stopped after 15 evaluations."""
+    seen = []
+    result = solve(method=None, checkpoint=stored("default_run_v1.npz"), callback=seen.append)
+    assert seen[0].num_evals > 15
+    assert result.num_evals <= 401
+    np.testing.assert_allclose(result.x, 3, atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:The method's state")
+def test_a_stopped_run_with_every_restriction_from_0_2_0_goes_on(stored):
+    """The fixture is of this call, stopped after 18 evaluations."""
+    result = solve(
+        method=None,
+        bounds=(-5, 5),
+        constraints=liso.Constraint(lambda x, centre: x.sum(), upper=4.0),
+        integrality=np.array([True, False]),
+        known=(np.float32([[1, 0]]), [13.0]),
+        checkpoint=stored("restricted_run_v1.npz"),
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, 2, atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:The method's state")
+def test_a_stopped_training_from_0_2_0_goes_on(stored):
+    """The fixture is of this call, stopped after 272 episodes."""
+    path = stored("stopped_training_v1.npz")
+    training = rl.train(Steer(), lambda w, x: w * x, 0.0, key=KEY, budget=2000, checkpoint=path)
+    assert 272 < np.load(path)["num_evals"] <= training.curve.num_episodes[-1] <= 2000
+    assert training.policy.params == pytest.approx(-1, abs=0.1)
+    assert training.policy.observation_std == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("change", [{"key": jax.random.key(1)}, {"args": (4.0,)}])
+def test_a_file_from_0_2_0_is_still_refused_by_another_problem(change, tmp_path):
+    with pytest.raises(ValueError, match="another run"):
+        solve(checkpoint=shutil.copy(FIXTURE, tmp_path), **change)
+
+
+def test_a_release_with_another_default_method_starts_from_the_stored_answer(tmp_path):
+    source = FIXTURE.with_name("default_run_v1.npz")
+    with pytest.warns(UserWarning, match="starts again from the stored answer"):
+        result = solve(checkpoint=shutil.copy(source, tmp_path))
+    assert result.history.num_evals[0] == 15 + 10
+    assert result.best_fun <= np.load(source)["best_fun"]
+
+
+def test_observation_statistics_outlast_a_change_to_what_is_stored_beside_them(tmp_path):
+    def train(**options):
+        return rl.train(Steer(), lambda w, x: w * x, 0.0, key=KEY, budget=400, method=ES, **options)
+
+    first = train(checkpoint=(path := tmp_path / "run.npz"))
+    signatures = json.loads(str(np.load(path)["header"]))["signatures"]
+    signatures["extra"] = [each if "moments" in each else "of old" for each in signatures["extra"]]
+    assert "of old" in signatures["extra"]
+    again = train(checkpoint=edited(tmp_path, path, signatures=signatures))
+    assert again.policy.observation_mean == first.policy.observation_mean != 0
+
+
+def test_a_key_in_the_state_is_restored():
+    keys = {name: jax.random.key(7, impl=name) for name in ("rbg", "threefry2x32")}
+    arrays = {f"search/{i}": jax.random.key_data(key) for i, key in enumerate(keys.values())}
+    restored = checkpoint._filled(jax.eval_shape(lambda: keys), "search", signature(keys), arrays)
+    assert all(restored[name] == key for name, key in keys.items())
+
+
+def test_python_behind_a_callback_is_not_compared_and_gives_the_value(tmp_path):
+    """As the manual says."""
+
+    def raised_by(offset):
+        def outside(x):
+            return ((x - 3) ** 2).sum(-1) + offset
+
+        like = jax.ShapeDtypeStruct((), "float32")
+        return lambda x, _: jax.pure_callback(outside, like, x, vmap_method="expand_dims")
+
+    solve(raised_by(0), checkpoint=tmp_path / "run.npz", callback=halfway)
+    result = solve(raised_by(-5), checkpoint=tmp_path / "run.npz")
+    assert result.fun == pytest.approx(float(bowl(result.x, 3)) - 5, abs=1e-4)
+
+
+def test_a_state_that_no_longer_fits_gives_way_to_the_stored_answer(tmp_path):
     path = edited(tmp_path, FIXTURE, signatures={"search": ["of old"]})
     with pytest.warns(UserWarning, match="starts again from the stored answer"):
         result = solve(checkpoint=path)
@@ -216,6 +310,8 @@ def test_the_default_then_goes_on_at_the_stored_scale(tmp_path):
 def test_a_newer_or_damaged_file_is_refused_and_kept(tmp_path):
     with pytest.raises(ValueError, match="Upgrade"):
         solve(checkpoint=(path := edited(tmp_path, FIXTURE, version=2)))
+    with pytest.raises(ValueError, match="damaged"):
+        solve(checkpoint=edited(tmp_path, FIXTURE, identity={}))
     path.write_bytes(half := FIXTURE.read_bytes()[:1000])
     with pytest.raises(ValueError, match="damaged"):
         solve(checkpoint=path)

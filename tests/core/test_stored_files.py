@@ -94,6 +94,32 @@ def test_a_write_that_fails_names_the_path(store, room, tmp_path):
     assert set(os.listdir(tmp_path)) <= {"file"}
 
 
+def test_a_compiled_run_that_cannot_save_hands_over_its_work(tmp_path):
+    path = tmp_path / "file"
+    compiled_run(path, callback=lambda so_far: so_far.num_evals >= 200)
+    before = path.read_bytes()
+    with files_of_at_most(100), pytest.raises(OSError, match="Cannot write") as failure:
+        compiled_run(path)
+    assert (failure.value.result.num_evals, failure.value.result.status) == (
+        211,
+        liso.Status.STOPPED,
+    )
+    assert path.read_bytes() == before
+
+
+@both_drivers
+def test_a_finished_file_is_read_without_a_write(run, tmp_path, monkeypatch):
+    def open_to_read(path, mode="r", *args, real=Path.open, **options):
+        assert mode in ("r", "rb")  # permissions would not hold back a superuser
+        return real(path, mode, *args, **options)
+
+    first = run(tmp_path / "file")
+    monkeypatch.setattr(Path, "open", open_to_read)
+    with files_of_at_most(0):
+        again = run(tmp_path / "file")
+    assert (again.x.tolist(), again.num_evals) == (first.x.tolist(), first.num_evals)
+
+
 def test_a_file_that_is_replaced_stays_private(tmp_path):
     (tmp_path / "file").touch(0o600)
     policy(tmp_path / "file")

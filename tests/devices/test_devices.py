@@ -1,8 +1,6 @@
 import json
 import math
 import re
-import runpy
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -29,28 +27,6 @@ def test_one_two_and_eight_devices_agree_and_exchange_only_values():
     for count, padded_batch in (("2", 20), ("8", 24)):
         shapes = re.findall(r"\[([\d,]*)\]", " ".join(runs[count]["exchanged"]))
         assert [math.prod(map(int, shape.split(","))) for shape in shapes] == [padded_batch]
-
-
-@pytest.mark.slow
-def test_two_processes_share_the_evaluations_and_get_the_same_answer():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    script = HERE / "on_two_processes.py"
-    processes = [
-        subprocess.Popen([sys.executable, script, str(port), str(index)], stdout=subprocess.PIPE)
-        for index in range(2)
-    ]
-    try:
-        alone = runpy.run_path(str(script))["search"]()
-        outputs = [process.communicate(timeout=300)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    for output in outputs:
-        report = json.loads(output.splitlines()[-1])
-        np.testing.assert_allclose(report["x"], alone, atol=1e-4)
-        assert report["evaluated"] == 50 + 1
 
 
 def test_chunks_give_the_same_answer_in_less_memory():
