@@ -64,7 +64,7 @@ def _follow(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, .
         return jax.value_and_grad(value)(x, job), job.task.box
 
     try:
-        hessian = jax.hessian(value)(x, job)
+        hessian = _jacobian(lambda x: jax.grad(value)(x, job), x)
         ((_, slope), box), ((d_value, d_slope), d_box) = _jvp(conditions, job, tangents[1])
     except (TypeError, ValueError, NotImplementedError) as error:
         raise TypeError(f"{cannot}: JAX cannot differentiate fun twice. {_MEND}") from error
@@ -122,6 +122,11 @@ def _shift(
     d_x = d_held - scales * jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(curvature), True), push)
     validity = jnp.where(is_level, 1, jnp.nan)
     return validity * d_x, validity * (d_value + (slope * d_held).sum().astype(d_value.dtype))
+
+
+def _jacobian(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    """Transposed. `jax.jacfwd` refuses a function that makes a ref."""
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,))[1])(jnp.eye(len(x), dtype=x.dtype))
 
 
 def _jvp(function: Callable[[PyTree], PyTree], tree: PyTree, tangents: PyTree) -> PyTree:

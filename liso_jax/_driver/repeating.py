@@ -1,10 +1,11 @@
 """Loops that may end early, shaped for the device that runs them.
 
 An accelerator must ask its host whether a loop goes on, unless the compiler can count the trips.
-A CPU pays nothing to ask. `lax.platform_dependent` would choose between two loops, but it traces
-both and leaves a branch in the module, so the choice is made in the loop's condition.
+A CPU pays nothing to ask. The device is not known while tracing, and `lax.platform_dependent`
+leaves a branch in the module, so a primitive in the loop's condition makes the choice.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -24,7 +25,7 @@ def repeat(count: int, step: Callable[[jax.Array, T], T], carry: T, is_busy: Cal
     """
 
     def keeps_going(loop: tuple[Any, ...]) -> jax.Array:
-        return _both.bind(loop[0] < count, loop[1], only_on_cpu=True)
+        return _keeps_going().bind(loop[0] < count, loop[1], only_on_cpu=True)
 
     def advance(loop: tuple[Any, ...]) -> tuple[Any, ...]:
         carry = step(loop[0], loop[2])
@@ -35,32 +36,38 @@ def repeat(count: int, step: Callable[[jax.Array, T], T], carry: T, is_busy: Cal
 
 def while_any(is_busy: Callable[[T], jax.Array], step: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop`, but under `vmap` every run steps for as long as one is busy."""
-    return jax.lax.while_loop(
-        lambda carry: _both.bind(jnp.array(True), is_busy(carry), only_on_cpu=False), step, carry
-    )
+    return jax.lax.while_loop(lambda carry: _in_any_run(is_busy(carry)), step, carry)
 
 
-# `due & busy`, each in any run of a vmap. With `only_on_cpu`, other devices heed `due` alone.
-_both = Primitive("liso_keeps_going")
+@jax.custom_batching.custom_vmap
+def _in_any_run(flag: jax.Array) -> jax.Array:
+    return flag
 
 
-def _conjunction(due: jax.Array, busy: jax.Array, *, only_on_cpu: bool) -> jax.Array:
-    return jnp.logical_and(due, busy)
+@_in_any_run.def_vmap
+def _over_runs(size: int, is_batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_run(flags.any()), False
 
 
-def _in_any_run(axis: Any, flags: Any, dims: Any, **options: bool) -> tuple[jax.Array, None]:
-    return _both.bind(*(flag.any() if jnp.ndim(flag) else flag for flag in flags), **options), None
+@functools.cache
+def _keeps_going() -> Primitive:
+    """`due & busy` on a CPU and `due` elsewhere, each in any run of a vmap.
 
+    It is made on first use, from the calls that JAX's guide to primitives teaches. Stored
+    checkpoints hold a digest of its name and its parameter.
+    """
+    primitive = Primitive("liso_keeps_going")
 
-_lower_conjunction = mlir.lower_fun(_conjunction, multiple_results=False)
+    def both(due: jax.Array, busy: jax.Array, **options: bool) -> jax.Array:
+        return jnp.logical_and(due, busy)
 
+    def over_runs(flags: Any, axes: Any, **options: bool) -> tuple[jax.Array, None]:
+        flags = [flag.any() if jnp.ndim(flag) else flag for flag in flags]
+        return primitive.bind(*flags, **options), None
 
-def _lower_for_accelerator(context: Any, due: Any, busy: Any, *, only_on_cpu: bool) -> Any:
-    return [due] if only_on_cpu else _lower_conjunction(context, due, busy, only_on_cpu=False)
-
-
-_both.def_impl(_conjunction)
-_both.def_abstract_eval(lambda due, busy, only_on_cpu: due)
-batching.fancy_primitive_batchers[_both] = _in_any_run
-mlir.register_lowering(_both, _lower_conjunction, platform="cpu")
-mlir.register_lowering(_both, _lower_for_accelerator)
+    primitive.def_impl(both)
+    primitive.def_abstract_eval(lambda due, busy, **options: due)
+    batching.primitive_batchers[primitive] = over_runs
+    mlir.register_lowering(primitive, mlir.lower_fun(both, multiple_results=False), platform="cpu")
+    mlir.register_lowering(primitive, lambda context, due, busy, **options: [due])
+    return primitive

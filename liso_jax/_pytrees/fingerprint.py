@@ -27,6 +27,7 @@ class Fingerprint(NamedTuple):
     digest: str  # of all that can be written down, so it is the same in another process
     objects: tuple[Fixed, ...]  # the rest, such as callbacks
     calls_host: bool
+    dtypes: frozenset[Any]  # of all that it computes
 
 
 _known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
@@ -61,11 +62,15 @@ def as_numpy(array: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(array) if is_key(array) else array)
 
 
-def parts_of(value: Any, within: tuple[int, ...] = ()) -> Iterator[Any]:
-    """Takes functions and immutable containers apart, so that one made again can be recognised."""
+def parts_of(value: Any, within: tuple[int, ...] = (), for_good: bool = False) -> Iterator[Any]:
+    """Takes functions and immutable containers apart, so that one made again can be recognised.
+
+    A function's variables can be assigned again. So two functions are the same `for_good` only if
+    they share the variables themselves, and not just what those hold now.
+    """
     parts: Iterable[Any]
     if isinstance(value, types.FunctionType):
-        closure = (_contents(cell) for cell in value.__closure__ or ())
+        closure = (cell if for_good else _contents(cell) for cell in value.__closure__ or ())
         defaults = value.__defaults__, tuple((value.__kwdefaults__ or {}).items())
         parts = (value.__code__, value.__globals__, *defaults, *closure)
     elif isinstance(value, functools.partial):
@@ -80,7 +85,7 @@ def parts_of(value: Any, within: tuple[int, ...] = ()) -> Iterator[Any]:
     yield type(value)
     if id(value) not in within:  # a function may close over itself
         for part in parts:
-            yield from parts_of(part, (*within, id(value)))
+            yield from parts_of(part, (*within, id(value)), for_good)
 
 
 def _contents(cell: types.CellType) -> Any:
@@ -93,6 +98,7 @@ def _contents(cell: types.CellType) -> Any:
 def _read(jaxpr: Any, consts: Iterable[Any]) -> Fingerprint:
     written: list[Any] = []
     objects: list[Fixed] = []
+    dtypes: set[Any] = set()
     calls_host = bool(jaxpr.effects)
 
     def note(value: Any) -> None:
@@ -101,6 +107,7 @@ def _read(jaxpr: Any, consts: Iterable[Any]) -> Fingerprint:
             inner = fingerprint(value)
             written.append(inner.digest)
             objects.extend(inner.objects)
+            dtypes.update(inner.dtypes)
             calls_host |= inner.calls_host
         elif isinstance(value, tuple | list):
             written.append(f"{len(value)} items")
@@ -110,7 +117,7 @@ def _read(jaxpr: Any, consts: Iterable[Any]) -> Fingerprint:
             written.append(value)
         else:
             written.append("object")
-            objects.extend(map(Fixed, parts_of(value)))
+            objects.extend(map(Fixed, parts_of(value, for_good=True)))
 
     def note_atoms(atoms: Iterable[Any]) -> None:
         for atom in atoms:
@@ -127,11 +134,12 @@ def _read(jaxpr: Any, consts: Iterable[Any]) -> Fingerprint:
         name = equation.primitive.name
         calls_host |= "callback" in name
         written.append(name)
-        objects.append(Fixed(equation.primitive))
+        objects.append(Fixed((equation.primitive, repr(equation.ctx))))
         note_atoms(equation.invars)
         for label, value in sorted(equation.params.items()):
             if name not in _WITH_DERIVATIVE_RULES or isinstance(value, Jaxpr | ClosedJaxpr):
                 note((label, value))
+        dtypes.update(getattr(var.aval, "dtype", None) for var in equation.outvars)
         names.update((var, f"{step}.{index}") for index, var in enumerate(equation.outvars))
     note_atoms(jaxpr.outvars)
-    return Fingerprint(digest(written), tuple(objects), calls_host)
+    return Fingerprint(digest(written), tuple(objects), calls_host, frozenset(dtypes - {None}))

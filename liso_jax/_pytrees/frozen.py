@@ -32,7 +32,8 @@ def freeze(tree: PyTree) -> PyTree:
 
     def fix(leaf: Any) -> Any:
         numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUMm"
-        return leaf if numeric or isinstance(leaf, jax.Array | float) else Fixed(leaf)
+        is_array = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.Ref)
+        return leaf if numeric or is_array or isinstance(leaf, float) else Fixed(leaf)
 
     return jax.tree.map(fix, tree)
 

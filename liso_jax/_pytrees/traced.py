@@ -5,6 +5,7 @@ compiles again for each new lambda. A `Traced` is known by what it computes, and
 leaves.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -17,33 +18,41 @@ from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
 from liso_jax._pytrees.fingerprint import Fingerprint, fingerprint
 from liso_jax._pytrees.structs import PyTree, static, struct
 
+_WRITES = ("WriteEffect", "AccumEffect")  # to a ref
+
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
     fingerprint: Fingerprint
     outputs: Any  # a treedef
-    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    is_wide: bool  # whether it switched 64-bit numbers on for itself
+    closed: Any = dataclasses.field(compare=False, repr=False)
 
 
 @struct
 class Traced:
     """A pytree that is called with the inputs that `trace` was told of."""
 
-    captured: list[Any]  # the arrays that the function closed over
+    captured: list[Any]  # the arrays that the function closed over, and the values of its refs
     given: list[Any]
     floats: list[Any]  # the floats written in it or closed over, as one vector a dtype
     program: _Program = static()
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         floats = [number for vector in self.floats for number in jnp.unstack(vector)]
-        run = jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, []))
-        outputs = run(*self.captured, *self.given, *jax.tree.leaves(inputs), *floats)
+        run, kinds = jaxpr_as_fun(self.program.closed), self.program.closed.in_avals
+        captured = [
+            jax.new_ref(value) if isinstance(kind, jax.ref.AbstractRef) else value
+            for value, kind in zip(self.captured, kinds, strict=False)
+        ]
+        with jax.enable_x64(True) if self.program.is_wide else contextlib.nullcontext():
+            outputs = run(*captured, *self.given, *jax.tree.leaves(inputs), *floats)
         return self.program.outputs.unflatten(outputs)
 
     @property
     def dtype(self) -> np.dtype:
         """That of the first output."""
-        return self.program.jaxpr.outvars[0].aval.dtype
+        return self.program.closed.out_avals[0].dtype
 
     @property
     def calls_host(self) -> bool:
@@ -55,14 +64,33 @@ def trace(function: Callable[..., PyTree], given: PyTree, *like: PyTree) -> Trac
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(given, *like)
     jaxpr = closed.jaxpr
     equations, floats = _lift_floats(jaxpr.eqns)
-    inputs = [*jaxpr.constvars, *jaxpr.invars, *(var for group in floats.values() for var in group)]
-    jaxpr = jaxpr.replace(constvars=[], invars=inputs, eqns=equations)
+    consts = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    only_reads = not any(type(effect).__name__ in _WRITES for effect in jaxpr.effects)
+    captured = {
+        var: const[...] if isinstance(const, jax.Ref) else const
+        for var, const in consts.items()
+        if (only_reads if isinstance(const, jax.Ref) else _can_be_leaf(var.aval))
+    }
+    kept = {var: const for var, const in consts.items() if var not in captured}
+    inputs = [*captured, *jaxpr.invars, *(var for group in floats.values() for var in group)]
+    jaxpr = jaxpr.replace(constvars=list(kept), invars=inputs, eqns=equations)
+    closed = ClosedJaxpr(jaxpr, list(kept.values()))
+    mark = fingerprint(closed)
     return Traced(
-        list(closed.consts),
+        list(captured.values()),
         jax.tree.leaves(given),
         [np.array(list(group.values()), dtype) for dtype, group in floats.items()],
-        _Program(fingerprint(jaxpr), jax.tree.structure(shapes), jaxpr),
+        _Program(mark, jax.tree.structure(shapes), any(map(_is_too_wide, mark.dtypes)), closed),
     )
+
+
+def _can_be_leaf(aval: Any) -> bool:
+    """Whether `jit` hands it on as it is. Anything else stays in the program and tells it apart."""
+    return isinstance(aval, jax.core.ShapedArray) and not _is_too_wide(aval.dtype)
+
+
+def _is_too_wide(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and jax.dtypes.canonicalize_dtype(dtype) != dtype
 
 
 def _lift_floats(equations: list[Any]) -> tuple[list[Any], dict[Any, dict[Var, Any]]]:
@@ -72,6 +100,8 @@ def _lift_floats(equations: list[Any]) -> tuple[list[Any], dict[Any, dict[Var, A
     def lift(atom: Any) -> Any:
         aval, is_literal = atom.aval, isinstance(atom, Literal)
         if not is_literal or aval.shape or not jnp.issubdtype(aval.dtype, jnp.floating):
+            return atom
+        if not _can_be_leaf(aval):
             return atom
         var = Var(aval)
         floats.setdefault(aval.dtype, {})[var] = np.asarray(atom.val)

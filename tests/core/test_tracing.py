@@ -91,7 +91,6 @@ def calling(y):
     "make",
     [
         scanning,
-        calling,
         lambda y: lambda x: x**y,
         lambda y: lambda x: x ** int(y),
         lambda y: lambda x: jax.jit(lambda x: x @ np.full(2, y))(x),
@@ -107,4 +106,90 @@ def test_traces_are_equal_only_if_they_compute_the_same(make):
     first, again, other = map(traced, (2.0, 2.0, 3.0))
     assert first.program == again.program != other.program
     np.testing.assert_allclose(other(x), make(3.0)(x))
-    assert first.calls_host == (make is calling)
+    assert not first.calls_host
+
+
+def test_a_program_never_keeps_the_callback_of_an_earlier_call():
+    def sweep():
+        for centre in (1, 3):
+
+            def fun(x):
+                measure = lambda y: ((y - centre) ** 2).sum(-1)  # noqa: B023, E731
+                return jax.pure_callback(measure, x[0], x, vmap_method="expand_dims")
+
+            yield solve(fun)[0]
+
+    np.testing.assert_allclose([*sweep(), *sweep()], [1, 3, 1, 3], atol=0.05)
+
+
+def test_a_callback_is_the_same_only_with_the_same_variables():
+    def program(function):
+        return trace(lambda _, x: function(x), None, jnp.ones(2)).program
+
+    function = calling(2.0)
+    assert program(function) == program(function) != program(calling(2.0))
+    assert program(function).fingerprint.calls_host
+
+
+def test_a_ref_is_read_as_it_is_now(compilations):
+    centre = jax.new_ref(jnp.zeros(2))
+    for y in (1.0, 3.0):
+        centre[...] = jnp.full(2, y)
+        compilations.clear()
+        np.testing.assert_allclose(solve(lambda x: bowl(x, centre[...])), y, atol=0.05)
+    assert not compilations
+
+    def answer(y):
+        return solve(lambda x, ref: bowl(x, 2 * ref[...]), args=(jax.new_ref(y),))[0]
+
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(answer))(1.0), 2, atol=0.05)
+
+
+def test_a_write_to_a_ref_is_not_lost():
+    calls = jax.new_ref(0)
+    trace(lambda _, x: jax.ref.addupdate(calls, (), 1) or x, None, 1.0)(1.0)
+    assert calls[...] == 1
+
+
+def test_a_function_may_switch_float64_on():
+    """In float32, all of x would be lost beside the offset."""
+
+    def precise(centre):
+        def fun(x):
+            with jax.enable_x64(True):
+                moved = x.astype(jnp.float64) + 1e9
+                return bowl(moved, 1e9 + np.array(centre)).astype(jnp.float32)
+
+        return fun
+
+    for centre in ([1.0, 2.0], [2.0, 1.0]):
+        np.testing.assert_allclose(solve(precise(centre)), centre, atol=0.05)
+
+
+def test_the_random_generator_in_force_is_part_of_a_trace():
+    def program(is_partitionable):
+        def draw(_, key):
+            with jax.threefry_partitionable(is_partitionable):
+                return jax.random.bits(key, (4,))
+
+        return trace(draw, None, KEY).program
+
+    assert program(True) == program(True) != program(False)
+
+
+@pytest.mark.slow  # later tests must compile again
+def test_a_scan_body_that_jax_has_traced_needs_its_cache_cleared():
+    """The manual names this exception."""
+    model = Model()
+
+    def body(x, _):
+        return x * model.y, None
+
+    def value():
+        return trace(lambda _, x: jax.lax.scan(body, x, length=1)[0], None, 1.0)(1.0)
+
+    value()
+    model.y = 5.0
+    assert value() == 1
+    jax.clear_caches()
+    assert value() == 5
