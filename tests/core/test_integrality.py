@@ -73,6 +73,21 @@ def test_noise():
 
 
 @pytest.mark.slow
+def test_jumps_between_numbers_do_not_drown_the_continuous_coordinates_under_noise():
+    scales, goal = np.logspace(0, 2, 30), np.linspace(-3, 3, 30) + 0.2
+    is_whole = np.arange(30) % 2 == 0
+
+    def noisy(x, key):
+        return scales @ (x - goal) ** 2 + 0.1 * jax.random.normal(key)
+
+    for key in KEYS[:2]:
+        options = {"budget": 30_000, "stochastic": True, "integrality": is_whole}
+        x = np.asarray(liso.minimize(noisy, jnp.zeros(30), key=key, **options).x)
+        assert (x == goal.round())[is_whole].all()
+        assert (scales * (x - goal) ** 2)[~is_whole].sum() < 0.01
+
+
+@pytest.mark.slow
 def test_a_knapsack_that_is_topped_up_with_sand():
     worth, weight = np.array([10, 13, 7, 8, 1.5]), np.array([3, 4, 2, 3, 1])
     packs = np.array(list(itertools.product(range(3), repeat=4)))

@@ -100,7 +100,7 @@ class Engine:
         def draw(lane: Lane, key: jax.Array) -> tuple[Array, ...]:
             normals = slots.normals(key, task.dim, task.dtype)
             is_new = (lane.plan.number == 0) & jnp.isinf(lane.progress.best)
-            points, log_q, is_sample = self.learner.draw(lane.run, normals, is_new)
+            points, log_q, is_sample = self.learner.draw(task, lane.run, normals, is_new)
             if task.lattice is not None and not self.learner.averages:
                 shares = sampling.uniform(key, (2, slots.size), task.dtype, stream=2)
                 tried, is_spare = rounding.neighbours(

@@ -12,12 +12,22 @@ from liso_jax._methods.covariance.distribution import Gaussian
 from liso_jax._problem.lattice import Lattice
 
 _FROZEN = 0.1  # of a step: a sample then leaves its cell about once in a million
-_NOISY_WIDTH = 0.3  # of a step: one sample in ten then leaves its cell
+_NARROW = 0.3  # of a step: one sample in ten then leaves its cell
+_QUIET = 1 / 6  # likewise one in 370
 _WIDE_SHARE = 8  # one slot in so many
 
 
 def is_frozen(lattice: Lattice, gaussian: Gaussian) -> Bool[Array, " d"]:
     return gaussian.widths < _FROZEN * lattice.steps(gaussian.mean)
+
+
+def is_narrow(lattice: Lattice, gaussian: Gaussian) -> Bool[Array, " d"]:
+    """The numbers that do not widen with the rest under noise.
+
+    A jump to the next number can far outweigh the noise. The continuous coordinates would be
+    narrowed without end to be rid of it.
+    """
+    return (gaussian.widths < _NARROW * lattice.steps(gaussian.mean)) & ~lattice.is_whole.all()
 
 
 def neighbours(
@@ -48,5 +58,5 @@ def settled(lattice: Lattice, gaussian: Gaussian, is_noisy: bool) -> Gaussian:
     gaussian = gaussian._replace(mean=jnp.where(lattice.is_whole, mean, gaussian.mean))
     if not is_noisy:
         return gaussian
-    least = _NOISY_WIDTH * lattice.steps(gaussian.mean)
+    least = jnp.where(lattice.is_whole.all(), _NARROW, _QUIET) * lattice.steps(gaussian.mean)
     return gaussian.scaled(jnp.log(jnp.fmax(least / gaussian.widths, 1)))

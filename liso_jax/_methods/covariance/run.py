@@ -77,13 +77,18 @@ class Learner:
             leader=None if task.lattice is None else gaussian.mean,
         )
 
-    def draw(self, run: Run, normals: Float[Array, "d n"], must_probe: Array) -> tuple[Array, ...]:
+    def draw(
+        self, task: Task, run: Run, normals: Float[Array, "d n"], must_probe: Array
+    ) -> tuple[Array, ...]:
         """The points, their log-densities, and which of them are samples."""
         gaussian, advice, dim = run.gaussian, run.advice, len(normals)
         radii = jnp.asarray(self.slots.radii, normals.dtype)
         lengths = jnp.asarray(self.slots.probe_lengths, normals.dtype)
         is_probe = (lengths > 0) & ((advice.trust > _PROBE_TRUST) | must_probe & (lengths == 1))
-        samples = gaussian.mean[:, None] + gaussian.offsets(normals * radii)
+        offsets = gaussian.offsets(normals * radii)
+        if task.lattice is not None and self.slots.has_wide_pairs:
+            offsets /= jnp.where(rounding.is_narrow(task.lattice, gaussian)[:, None], radii, 1)
+        samples = gaussian.mean[:, None] + offsets
         probes = advice.origin[:, None] + advice.newton[:, None] * lengths
         if self.scouting is not None:  # then there is no surrogate to probe for
             probes, is_probe = self.scouting.draw(run.scouts, gaussian.mean, normals)
@@ -204,6 +209,8 @@ class Learner:
         gauge, growth, rate = self.pacing.resize(
             run.gauge, widths / task.widths, run.paths, run.learning_rate, share
         )
+        if task.lattice is not None:
+            growth = jnp.where(rounding.is_narrow(task.lattice, gaussian) & (growth > 0), 0, growth)
         floor = jnp.log(4 * resolution(task, gaussian.mean) / widths)
         gaussian = gaussian.scaled(jnp.maximum(growth, floor))
         leash = self.pacing.leash(rate) / (self.slots.size // 2) ** 0.5
