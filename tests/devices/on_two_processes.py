@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.multihost_utils import sync_global_devices
+from toy_environments import Steer
 
 import liso_jax as liso
+from liso_jax import rl
 from liso_jax._driver import checkpoint, checkpoint_file
 
 seen = []
@@ -71,6 +73,16 @@ def no_common_disk(mesh, index, path):
     return search(mesh, checkpoint=path)
 
 
+def training(mesh, index, path):
+    """A larger budget lays the stored state out anew, with the observations' statistics."""
+    options = {"key": jax.random.key(0), "method": liso.IsotropicES(0.5, 10), "confirm": False}
+    options |= {"mesh": mesh, "checkpoint": path}
+    for budget in 50, 100:
+        trained = rl.train(Steer(), lambda w, x: w * x, 0.0, budget=budget, **options)
+    counts = np.asarray(trained.curve.num_episodes)[[0, -1]].tolist()
+    return {"episodes": counts, "params": float(trained.policy.params)}
+
+
 def local_mesh(mesh, index, path):
     if index == 1:
         search(jax.make_mesh((1,), ("batch",), devices=jax.local_devices()), checkpoint=path)
@@ -126,7 +138,7 @@ def ctrl_c(mesh, index, path):
         return {"num_evals": int(interrupt.result.num_evals), "saved": [*found, saved(path)]}
 
 
-SCENES = [plain, late_start, no_common_disk, local_mesh, no_mesh, one_callback]
+SCENES = [plain, late_start, no_common_disk, training, local_mesh, no_mesh, one_callback]
 SCENES += [callback_raises, refusal, failed_save, ctrl_c]
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Two real `jax.distributed` processes. They are started once, and play every scene."""
 
 import json
+import os
 import runpy
 import socket
 import subprocess
@@ -21,9 +22,11 @@ def reports(tmp_path_factory):
         port = probe.getsockname()[1]
     folder = tmp_path_factory.mktemp("processes")
     commands = ([sys.executable, SCRIPT, str(port), index, folder] for index in "01")
-    processes = [subprocess.Popen(each, stdout=subprocess.PIPE, text=True) for each in commands]
+    paths = filter(None, [str(SCRIPT.parents[1]), os.environ.get("PYTHONPATH")])
+    options = {"env": os.environ | {"PYTHONPATH": os.pathsep.join(paths)}, "text": True}
+    processes = [subprocess.Popen(each, stdout=subprocess.PIPE, **options) for each in commands]
     try:
-        outputs = [process.communicate(timeout=300)[0] for process in processes]
+        outputs = [process.communicate(timeout=900)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
@@ -45,6 +48,11 @@ def test_two_processes_act_as_one(reports):
         for report in reports[scene]:
             np.testing.assert_allclose(report["x"], alone["x"], atol=1e-4)
             assert (report["num_evals"], report["evaluated"]) == (101, 50 + calls), scene
+
+    first, second = reports["training"]
+    assert first == second
+    assert first["episodes"] == [50, 100]
+    assert first["params"] == pytest.approx(-1, abs=0.3)
 
     assert reports["local_mesh"] == [100, 100]
     assert [report["num_evals"] for report in reports["no_mesh"]] in ([11, 11], [11, 21], [21, 11])
