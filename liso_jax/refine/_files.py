@@ -5,7 +5,7 @@ import io
 import json
 import re
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from liso_jax._extras import require
-from liso_jax.refine import _decoding, _names, _numbers
-from liso_jax.refine._table import Table, check_shape, from_records, without_furniture
+from liso_jax.refine import _decoding, _names, _numbers, _quotes, _rows
+from liso_jax.refine._table import Table, check_shape, from_records
 
 MAX_BYTES = 10**9
 _HEAD_ROWS = 200
@@ -110,7 +110,17 @@ def _header_place(rows: Sequence[Sequence[Any]]) -> int | None:
         texts = sum(isinstance(cell, str) and not _numbers.is_number(cell) for cell in filled)
         comment = len(filled) > 0 and re.match(r"#\s*\w+ \w", str(filled[0]))
         scores.append(texts if len(filled) > 1 and not comment else 0)
-    return scores.index(max(scores)) if any(scores) else None
+    if not any(scores):
+        return None
+    best = scores.index(max(scores))
+    # Of joined exports, a later one may have more columns.
+    names = _rows.names_in(rows[best])
+    for place in range(best):
+        own = _rows.names_in(rows[place]) if scores[place] else set()
+        between = chain(*rows[place + 1 : best])
+        if len(own & names) > max(1, len(own) / 2) and any(map(_numbers.is_number, between)):
+            return place
+    return best
 
 
 def _delimited(text: str, decimal: str | None, notes: list[str]) -> Table:
@@ -119,32 +129,34 @@ def _delimited(text: str, decimal: str | None, notes: list[str]) -> Table:
     delimiter, rows, place = _layout(head)
     body = rows[place + 1 :]
     decimal = decimal or _numbers.decimal_mark(chain(*body))
-    width = max(map(len, rows[place:])) + 1  # the spare column catches rows that are too long
-    check_shape(text.count("\n"), width, text.count(delimiter))
-    labels = {i for row in body for i, cell in enumerate(row) if _numbers.is_padded(cell)}
-    stream.seek(0)
-    frame = pd.read_csv(
-        stream,
-        sep=delimiter,
-        names=range(width),
-        skiprows=place + 1,
-        dtype=dict.fromkeys(labels, str),
-        decimal=decimal or ".",
-        keep_default_na=False,  # "None" and "NA" can be choices
-        na_values=[""],
-        skip_blank_lines=False,
-        skipinitialspace=True,
-        low_memory=False,
-    )
-    frame.index += place + 2
     header = [cell.strip() for cell in rows[place]]
-    if (beyond := frame.iloc[:, len(header) :].notna().any(axis=1)).any():
-        raise ValueError(
-            f"Row {beyond.idxmax()} has more cells than the header's {len(header)}. "
-            f"Put quotes around cells that hold {delimiter!r}."
+    _quotes.refuse_strays(text, delimiter, len(header))
+    labels = {i for row in body for i, cell in enumerate(row) if _numbers.is_padded(cell)}
+
+    def parse(width: int) -> pd.DataFrame:
+        check_shape(text.count("\n"), width, text.count(delimiter))
+        stream.seek(0)
+        return pd.read_csv(
+            stream,
+            sep=delimiter,
+            names=range(width),
+            skiprows=place + 1,
+            dtype=dict.fromkeys(labels, str),
+            decimal=decimal or ".",
+            keep_default_na=False,  # "None" and "NA" can be choices
+            na_values=[""],
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
         )
-    frame = frame.iloc[:, : len(header)].set_axis(header, axis=1)
-    return without_furniture(Table(frame, decimal, notes))
+
+    try:
+        frame = parse(max(map(len, rows[place:])) + 1)
+    except pd.errors.ParserError:  # a longer row further down, which takes a slow pass to measure
+        stream.seek(0)
+        frame = parse(max(map(len, csv.reader(stream, delimiter=delimiter, skipinitialspace=True))))
+    frame.index += place + 2
+    return Table(_rows.trials(frame, header, notes), decimal, notes)
 
 
 def _layout(lines: list[str]) -> tuple[str, list[list[str]], int]:
@@ -153,7 +165,10 @@ def _layout(lines: list[str]) -> tuple[str, list[list[str]], int]:
     for delimiter in _DELIMITERS:
         rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
         if (place := _header_place(rows)) is not None:
-            fits = sum(2 <= len(row) <= len(rows[place]) + 1 for row in rows[place:])
+            names = _rows.names_in(rows[place])
+            joined = (row for row in rows[place:] if len(_rows.names_in(row) & names) >= 2)
+            width = max(map(len, [rows[place], *joined]))
+            fits = sum(2 <= len(row) <= width + 1 for row in rows[place:])
             layouts.append((fits, delimiter, rows, place))
     if not layouts:
         raise ValueError(
@@ -164,7 +179,7 @@ def _layout(lines: list[str]) -> tuple[str, list[list[str]], int]:
 
 
 def _workbook(data: bytes, decimal: str | None, sheet: str | None) -> Table:
-    blanks = {None, "", *require("openpyxl.cell.cell", "refine").ERROR_CODES}
+    require("openpyxl", "refine")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         _check_size(sum(part.file_size for part in archive.infolist()))
     with pd.ExcelFile(io.BytesIO(data), engine="openpyxl") as book:
@@ -183,11 +198,28 @@ def _workbook(data: bytes, decimal: str | None, sheet: str | None) -> Table:
             raise ValueError(f"Choose a sheet with --sheet: {_names.listing(tables)}.")
         ((name, place),) = tables.items()
         header = [str(cell).strip() for cell in heads[name][place]]
-        # Only as far as the header goes, or one stray cell would widen every row.
-        width = max(i for i, cell in enumerate(header) if cell) + 1
-        rows = book.book[name].iter_rows(place + 2, max_col=width, values_only=True)
-        cells = ({i: cell for i, cell in enumerate(row) if cell not in blanks} for row in rows)
-        records = {number: record for number, record in enumerate(cells, place + 2) if record}
+        records = _records(book.book[name].iter_rows(place + 1, values_only=True), place + 1)
+    width = max(max(record) for record in records.values()) + 1
+    header = header[: max(records.pop(place + 1)) + 1]
     frame = from_records([*records.values()], [*records]).reindex(columns=map(str, range(width)))
     decimal = decimal or _numbers.decimal_mark(chain(*heads[name][place + 1 :]))
-    return without_furniture(Table(frame.set_axis(header[:width], axis=1), decimal))
+    notes: list[str] = []
+    return Table(_rows.trials(frame, header, notes), decimal, notes)
+
+
+def _records(rows: Iterable[Sequence[Any]], first: int) -> dict[int, dict[int, Any]]:
+    """The filled cells by row and column, from the header on.
+
+    Only as far as the last header goes, or one stray cell would widen every row.
+    """
+    records, names, width = {}, set[str](), 0
+    for number, row in enumerate(rows, first):
+        cells = {i: cell for i, cell in enumerate(row) if cell not in (None, "")}
+        if number == first:
+            cells = {i: cell for i, cell in cells.items() if str(cell).strip()}
+            names, width = {_names.fold(str(cell)) for cell in cells.values()}, max(cells) + 1
+        elif len(_rows.names_in(cells.values()) & names) >= 2:
+            width = max(cells) + 1
+        if record := {i: cell for i, cell in cells.items() if i < width}:
+            records[number] = record
+    return records

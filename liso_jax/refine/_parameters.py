@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from liso_jax.refine import _numbers
+from liso_jax.refine import _names, _numbers
 from liso_jax.refine._table import Table
 
 NUMBER, UNUSED = -1, -2
@@ -89,6 +89,8 @@ def read(table: Table, column: str, name: str, forced: set[str]) -> Parameter:
         raise ValueError(f"{name!r} holds no numbers, so it cannot be {min(forced)}.")
     if "categorical" not in traits:
         _refuse_typos(name, cells, codes, choices, whole or not len(levels))
+        if len(levels) and not declared:
+            table.notes += _notes_on_strays(name, cells, codes, choices)
     chosen = not forced and not {"log", "linear"} & traits and _are_choices(levels)
     if "categorical" in traits or chosen:
         codes = np.where(codes == NUMBER, len(choices) + np.searchsorted(levels, numbers), codes)
@@ -142,3 +144,15 @@ def _refuse_typos(
                 f"Row {cells.index[(codes == place).argmax()]} of {name!r} holds {choice!r} among "
                 f"numbers. Mend it, or set --decimal or --categorical."
             )
+
+
+def _notes_on_strays(
+    name: str, cells: pd.Series, codes: np.ndarray, choices: list[Any]
+) -> list[str]:
+    """A word among numbers may be a setting or a slip, and only the user can tell."""
+    strays = [place for place, choice in enumerate(choices) if choice is not None]
+    if not strays:
+        return []
+    listed = _names.listing((choices[place] for place in strays), 5)
+    row = cells.index[np.isin(codes, strays).argmax()]
+    return [f"Taken as choices among the numbers of {name!r}: {listed} (first in row {row})."]

@@ -12,12 +12,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from liso_jax.refine import _names, _numbers
+from liso_jax.refine import _names
 
 MAX_ROWS = 5_000_000
-_NESTED = {"config", "summary", "params", "hparams", "hyperparameters", "parameters", "metrics"}
+NESTED_COLUMNS = {
+    "config",
+    "summary",
+    "params",
+    "hparams",
+    "hyperparameters",
+    "parameters",
+    "metrics",
+}
 _STRING_OR_OBJECT = re.compile(r"""<([^<>]+?)(?: at 0x\w+)?>|(['"])(?:\\.|.)*?(?:\2|$)""")
-_FOOTER = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 
 
 @dataclasses.dataclass
@@ -93,7 +100,7 @@ def tidy(frame: pd.DataFrame) -> pd.DataFrame:
     if repeated := sorted(set(frame.columns[frame.columns.duplicated()])):
         raise ValueError(f"More than one column is named {_names.listing(repeated)}. Rename one.")
     searched = [name for name in frame.columns if name.startswith("param_")]
-    for name in [name for name in frame.columns if name.lower() in _NESTED]:
+    for name in [name for name in frame.columns if name.lower() in NESTED_COLUMNS]:
         if not frame[name].head(100).map(str).str.startswith("{").any():
             continue
         cells = frame.pop(name)
@@ -106,34 +113,6 @@ def tidy(frame: pd.DataFrame) -> pd.DataFrame:
             nested = from_records([_as_dict(c, name, row) for row, c in cells.items()], frame.index)
             frame = pd.concat([frame, nested.add_prefix(f"{name}.")], axis=1)
     return frame.loc[:, ~frame.columns.duplicated()]
-
-
-def without_furniture(table: Table) -> Table:
-    """A file's rows, less empty ones, repeats of the header, and rows of units or totals."""
-    frame, notes, filled = table.frame, table.notes, table.frame.notna()
-    frame = frame.loc[filled.any(axis=1), filled.any() | (frame.columns != "")]
-    named = [place for place, name in enumerate(frame.columns) if name]
-    repeats = [frame.iloc[:, place].isin([frame.columns[place]]) for place in named[:2]]
-    frame = frame[~np.all(repeats, axis=0)] if repeats else frame
-    # A workbook names a group above its first column only. Optuna numbers its `values`.
-    groups = frame.columns.to_series().replace("", np.nan).ffill().fillna("").to_numpy()
-    words = frame.iloc[0][groups != "values"].dropna() if len(frame) > 1 else pd.Series([0])
-    if all(isinstance(cell, str) and not _numbers.is_number(cell) for cell in words):
-        grouped = words.index.duplicated() | words.index.isin(_NESTED)
-        if grouped.any() and "{" not in "".join(words):  # a second level of names
-            levels = zip(frame.columns, groups, frame.iloc[0], strict=True)
-            names = [n if pd.isna(part) else f"{of}_{_names.shown(part)}" for n, of, part in levels]
-            frame = frame.iloc[1:].set_axis(names, axis=1)
-        elif sum(map(_numbers.is_number, frame.iloc[1][frame.iloc[0].notna()].dropna())) > 1:
-            notes.append(f"Row {frame.index[0]}, under the header, is not a trial.")
-            frame = frame.iloc[1:]
-    if len(frame) > 1:
-        first = frame.iloc[:, frame.iloc[-1].notna().to_numpy().argmax()]
-        label = first.iloc[-1]
-        if _FOOTER.fullmatch(str(label).strip()) and first.isin([label]).sum() == 1:
-            notes.append(f"The last row, {label!r}, is not a trial.")
-            frame = frame.iloc[:-1]
-    return dataclasses.replace(table, frame=frame)
 
 
 def _label(name: Any) -> str:

@@ -1,10 +1,18 @@
-"""What columns tend to be called."""
+"""What columns and rows tend to be called."""
 
 import re
 
 SEARCH_COLUMN = re.compile(r"(rank|split0)_test_.+|datetime_start")  # scikit-learn's, Optuna's
 LOGGED = re.compile(r"(train|training|charts|losses|rollout|time|system|gradients|perf)/(.+)")
 INTERNAL = re.compile(r"(?i)_.*|tuner/.*|space|(.*[\W_])?(seed|random.state|(run|trial).id)")
+
+# What a row of summaries is called.
+TOTAL = re.compile(r"(?i)((grand |sub)?totals?|sum|mean|average):?")
+STATISTIC = re.compile(
+    r"(?i)((grand |sub|overall )?(totals?|sum|mean|average|avg)|median|count|best|worst"
+    r"|m(in|ax)(imum)?|var(iance)?|sem?|sd|std"
+    r"|(std?|standard)[. _]*(dev(iation)?|err(or)?)(\.[sp])?)\.?:?"
+)
 
 # The patterns below are for a name's words, joined by spaces.
 BOOKKEEPING = re.compile(
