@@ -2,6 +2,7 @@
 
 import secrets
 import threading
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -88,8 +89,8 @@ class LisoSampler(BaseSampler):
     ) -> dict[str, BaseDistribution]:
         """The parameters that the latest completed trials share, and the conditional ones."""
         with self._lock:
-            self._attach(study)
-            steady = self._steady.calculate(_all_trials(study))
+            trials = self._attach(study)
+            steady = self._steady.calculate(trials)
             others = self._steady.of_one_range() if self._models_branches else {}
             return dict(sorted((others | steady).items()))
 
@@ -101,8 +102,7 @@ class LisoSampler(BaseSampler):
         if not search_space:
             return {}
         with self._lock:
-            self._attach(study)
-            trials, seed = _all_trials(study), self._seed
+            trials, seed = self._attach(study), self._seed
             sign = 1 if study.direction == StudyDirection.MINIMIZE else -1
             if self._has_model:
                 if self._model is None or self._model.distributions != search_space:
@@ -166,16 +166,29 @@ class LisoSampler(BaseSampler):
 
     def _forget(self) -> None:
         self._lock = threading.Lock()
-        self._study: tuple[str, int] | None = None
+        self._last: _Sighting | None = None
 
-    def _attach(self, study: Study) -> None:
-        """Drops what was worked out for another study."""
-        if self._study != (identity := (study.study_name, id(study._storage))):
-            self._study = identity
+    def _attach(self, study: Study) -> list[FrozenTrial]:
+        """All the study's trials. Drops what was worked out for another study."""
+        # Not `study.get_trials`: under HyperbandPruner that shows only one bracket.
+        trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
+        if self._last is None or not self._last.is_of(study, trials):
             self._steady = SteadyParameters()
             self._search = self._model = None
+        self._last = _Sighting(study, trials)
+        return trials
 
 
-def _all_trials(study: Study) -> list[FrozenTrial]:
-    """Not `study.get_trials`: under HyperbandPruner that shows only one bracket."""
-    return study._storage.get_all_trials(study._study_id, deepcopy=False)
+class _Sighting:
+    """Recognises a study. Its name cannot, nor can its id alone, which SQLite gives out again."""
+
+    def __init__(self, study: Study, trials: list[FrozenTrial]) -> None:
+        self._storage = weakref.ref(study._storage)
+        self._identity = study._study_id, study.directions
+        self._finished = [trial for trial in trials if trial.state.is_finished()]
+
+    def is_of(self, study: Study, trials: list[FrozenTrial]) -> bool:
+        # Storages keep their finished trials, so this mostly compares an object with itself.
+        now = [trials[old.number] for old in self._finished if old.number < len(trials)]
+        is_same = (study._study_id, study.directions) == self._identity and now == self._finished
+        return is_same and self._storage() is study._storage
