@@ -1,6 +1,5 @@
 """A `method` for `scipy.optimize.minimize`."""
 
-import inspect
 import math
 import numbers
 import warnings
@@ -14,12 +13,14 @@ from liso_jax._driver.result import Status
 from liso_jax._extras import require
 from liso_jax._methods.covariance_liso import CovarianceLiso
 from liso_jax._problem.checks import float_setting, whole_number
+from liso_jax._problem.constraints import Limits
 from liso_jax._problem.task import MAX_BUDGET
 from liso_jax.host._domain import Tree
 from liso_jax.host._evaluation import Evaluator
 from liso_jax.host._optimize import constrain
 from liso_jax.host._run import Run
 from liso_jax.host._stepper import Stepper
+from liso_jax.interop._scipy_callback import as_stop_test
 from liso_jax.interop._scipy_constraints import translated
 
 _DEFAULT_TOL = 1e-9
@@ -28,7 +29,7 @@ _MESSAGES = {
     0: "The search converged.",
     1: "The search had not converged after maxfev evaluations. Raise maxfev or tol.",
     2: "The search had not converged after maxiter batches. Raise maxiter or tol.",
-    99: "`callback` raised `StopIteration`.",
+    99: "`callback` raised `StopIteration`, or asked to stop.",
 }
 
 
@@ -59,8 +60,9 @@ def scipy_method(
         bounds: A `scipy.optimize.Bounds`, or one `(low, high)` a coordinate, None for open.
         constraints: One or several of SciPy's dicts, `LinearConstraint` and `NonlinearConstraint`.
             `fun` is also called where they are violated.
-        callback: `callback(xk)` or `callback(intermediate_result)`, called after each batch with
-            the best point. It may raise `StopIteration`.
+        callback: `callback(xk)`, `callback(intermediate_result)` or `callback(xk, state)`, called
+            after each batch with the best point. It may raise `StopIteration`, and the last form
+            may return True to stop.
         tol: Stop once most of a batch lies this close to the best point, both in each coordinate
             and in value. It is relative to a `sigma` below 1, and to a value above 1. By default
             1e-9. With 0 it restarts until `maxfev` is spent, in search of the global minimum.
@@ -91,17 +93,20 @@ def scipy_method(
     budget = _usual_budget(x0.size) if maxfev is None else _limit("maxfev", maxfev)
     budget = int(min(budget, MAX_BUDGET))
     box = _box(bounds, x0.size, optimize)
-    domain = Tree(_inside(x0, box, optimize), sigma, box, stochastic=False)
+    start = _inside(x0, box, optimize)
+    domain = Tree(start, sigma, box, stochastic=False)
     tol = float_setting("tol", _DEFAULT_TOL if tol is None else tol, allow_zero=True)
     with jax.enable_x64(True):
         scales = np.minimum(domain.task.widths, 1)
     # The method itself stops only where floats can resolve no more.
     method = CovarianceLiso(xtol=float(np.finfo(float).eps * scales.min()) if tol else None)
-    watcher = _Watcher(callback, _limit("maxiter", maxiter), tol, scales, optimize)
     key = jax.random.key(_seed(seed))
     evaluate = Evaluator(fun, args, catch=())
-    constrain(domain, evaluate, translated(constraints, optimize), args)
-    result = Run(evaluate, domain, method, key, budget, on_batch=watcher).solve()
+    constrain(domain, evaluate, translated(constraints, start, args, optimize), args)
+    limits = domain.task.limits
+    watcher = _Watcher(callback, _limit("maxiter", maxiter), tol, scales, limits, optimize)
+    run = Run(evaluate, domain, method, key, budget, on_value=watcher.count, on_batch=watcher)
+    result = run.solve()
 
     status = watcher.status or int(not watcher.converged and tol > 0)
     if result.status in (Status.NOTHING_FINITE, Status.UNBOUNDED, Status.INFEASIBLE):
@@ -134,11 +139,12 @@ class _Watcher:
         maxiter: float,
         tol: float,
         scales: np.ndarray,
+        limits: Limits | None,
         optimize: Any,
     ) -> None:
-        self._callback, self._optimize = callback, optimize
+        self._stops = None if callback is None else as_stop_test(callback)
+        self._limits, self._optimize, self._nfev = limits, optimize, 0
         self._maxiter, self._tol, self._scales = maxiter, tol, scales
-        self._takes_result = callback is not None and _names(callback) == {"intermediate_result"}
         self.batches, self.status, self.converged = 0, 0, False
         self.has_contrast, self._count = False, 0
         self._level: float | None = None  # the first finite value
@@ -150,17 +156,23 @@ class _Watcher:
         self.converged = bool(stepper.converged) or is_pinned or is_flat
         if self.batches >= self._maxiter and not self.converged:
             self.status = 2
-        if self._callback is not None:
-            x = stepper.best_point.copy()
-            try:
-                if self._takes_result:
-                    so_far = self._optimize.OptimizeResult(x=x, fun=stepper.best_value)
-                    self._callback(intermediate_result=so_far)
-                else:
-                    self._callback(x)
-            except StopIteration:
-                self.status = 99
+        if self._stops is not None and self._stops(self._so_far(stepper)):
+            self.status = 99
         return self.converged or self.status != 0
+
+    def count(self, nfev: int, _: float) -> None:
+        self._nfev = nfev
+
+    def _so_far(self, stepper: Stepper) -> Any:
+        violation = float(self._limits.excess(stepper.best_levels).max()) if self._limits else 0.0
+        return self._optimize.OptimizeResult(
+            x=stepper.best_point.copy(),
+            fun=stepper.best_value,
+            nit=self.batches,
+            nfev=self._nfev,
+            maxcv=violation,
+            constr_violation=violation,  # trust-constr's name
+        )
 
     def _is_flat(self, values: np.ndarray) -> bool:
         """Whether to give up on equal values, over which the method would widen for ever."""
@@ -211,13 +223,6 @@ def _inside(x0: np.ndarray, box: tuple[Any, Any] | None, optimize: Any) -> np.nd
     message = "x0 is outside the bounds, and was moved to the nearest point inside."
     warnings.warn(message, optimize.OptimizeWarning, stacklevel=4)
     return clipped
-
-
-def _names(callback: Callable[..., Any]) -> set[str]:
-    try:
-        return set(inspect.signature(callback).parameters)
-    except ValueError:  # some built-in functions have no signature
-        return set()
 
 
 def _box(bounds: Any, dim: int, optimize: Any) -> tuple[Any, Any] | None:

@@ -9,11 +9,14 @@ import numpy as np
 from liso_jax._problem.constraints import Constraint
 
 
-def translated(constraints: Any, optimize: Any) -> list[Constraint]:
+def translated(constraints: Any, x0: np.ndarray, args: Any, optimize: Any) -> list[Constraint]:
+    """Nothing, if none has a row. One with no rows among others keeps their places in messages."""
     if constraints is None:
         return []
     is_many = isinstance(constraints, Iterable) and not isinstance(constraints, dict)
-    return [_one(each, optimize) for each in (constraints if is_many else [constraints])]
+    listed = [_one(each, optimize) for each in (constraints if is_many else [constraints])]
+    has_rows = (each.fun is None or np.size(each.fun(x0.copy(), *args)) for each in listed)
+    return listed if any(has_rows) else []
 
 
 def _one(given: Any, optimize: Any) -> Constraint:
