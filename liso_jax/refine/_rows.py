@@ -106,7 +106,7 @@ def _without_subheader(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 def _without_summaries(frame: pd.DataFrame, part: pd.Series, notes: list[str]) -> pd.DataFrame:
     """Less rows such as "Mean". `part` tells which of the joined exports a row came from."""
     filled, parts = frame.notna().to_numpy(), part[frame.index].to_numpy()
-    leads, labels = np.ones(len(frame), bool), {}
+    leads, labels = np.ones(len(frame), bool), dict[int, str]()
     for place, name in enumerate(frame.columns):
         cells = frame.iloc[:, place]
         if cells.dtype.kind == "O" and (leads & filled[:, place]).any():
