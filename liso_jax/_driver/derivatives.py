@@ -5,14 +5,13 @@ envelope theorem for the value, and the implicit function theorem for the point.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 
 from liso_jax._driver import sharding
+from liso_jax._driver.differentials import Differentials, by_moving
 from liso_jax._driver.result import Result
 from liso_jax._driver.search import Search
 from liso_jax._math.linalg import matmul
@@ -54,30 +53,33 @@ def _follow(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, .
     if task.limits is not None or task.lattice is not None:
         raise TypeError(f"{cannot}: it does not follow constraints or integrality. {_MEND}")
     require_memory(f"{cannot}. A Hessian", (task.dim, task.dim), task.dtype, _MEND)
+    found = _at_minimum(found, job)  # so that a second derivative sees the answer move
     x = jnp.asarray(task.layout.ravel(jax.tree.leaves(found[0])))
+    box, d_box = jax.jvp(*by_moving(lambda job: job.task.box, job, tangents[1]))
 
-    def value(x: jax.Array, job: Search) -> jax.Array:
+    def value(x: jax.Array, moved: Search) -> jax.Array:
         evaluate = sharding.on_every_device(job.mesh, Traced.__call__)
-        return evaluate(job.function, task.layout.unravel(x), job.key)
-
-    def conditions(job: Search) -> PyTree:
-        return jax.value_and_grad(value)(x, job), job.task.box
+        return evaluate(moved.function, task.layout.unravel(x), job.key)
 
     try:
-        hessian = _jacobian(lambda x: jax.grad(value)(x, job), x)
-        ((_, slope), box), ((d_value, d_slope), d_box) = _jvp(conditions, job, tangents[1])
+        local = Differentials.at(x, value, job, tangents[1])
+        landscape = _survey(x, local.slope, local.hessian, box, task.widths)
+        step = task.clip(x + landscape.scales * _newton_step(landscape, local.slope)) - x
+        is_smooth = _is_smooth(landscape, step, jax.grad(value)(x + step, job))
     except (TypeError, ValueError, NotImplementedError) as error:
-        raise TypeError(f"{cannot}: JAX cannot differentiate fun twice. {_MEND}") from error
+        raise TypeError(f"{cannot}: JAX cannot differentiate fun. {_MEND}") from error
 
-    landscape = _survey(x, slope, hessian, box, task.widths)
-    if is_concrete(landscape.is_level) and not landscape.is_level:
+    is_valid = landscape.is_level & is_smooth
+    if is_concrete(is_valid) and not is_valid:
         raise ValueError(
             f"{cannot}: fun is not smooth and level at the answer. The run may need a larger "
             f"budget, or the minimum may lie on a kink. {_MEND}"
         )
-    d_x, d_value = _shift(landscape, d_value, d_slope, d_box)
+    d_x, d_value = _shift(
+        landscape._replace(is_level=is_valid), local.d_value, local.d_slope, d_box
+    )
     moved = task.layout.unravel(d_x), job.sign * d_value
-    return _at_minimum(found, job), (*moved, *moved)
+    return found, (*moved, *moved)
 
 
 class _Landscape(NamedTuple):
@@ -108,6 +110,36 @@ def _survey(
 
 
 @jax.jit
+def _newton_step(landscape: _Landscape, slope: jax.Array) -> jax.Array:
+    """In starting widths. It is damped, since the minimum need not be isolated."""
+    scales = landscape.scales
+    curvature = scales[:, None] * landscape.hessian * scales
+    largest = jnp.abs(curvature).max()
+    damping = jnp.where(largest > 0, _resolution(slope) * largest, 1)
+    identity = jnp.eye(len(slope), dtype=slope.dtype)
+    return -jnp.linalg.solve(curvature + damping * identity, scales * slope)
+
+
+@jax.jit
+def _is_smooth(landscape: _Landscape, step: jax.Array, next_slope: jax.Array) -> jax.Array:
+    """Whether a second Newton step would be under half the first, as near any smooth minimum.
+
+    The first step from a minimum on a kink crosses it. The slope then jumps by more than its own
+    size, however shallow the kink is.
+    """
+    surprise = next_slope - landscape.slope - matmul(landscape.hessian, step)
+    first, second = (
+        jnp.abs(_newton_step(landscape, slope)).max() for slope in (landscape.slope, surprise)
+    )
+    return second <= first / 2 + _resolution(step)
+
+
+def _resolution(like: jax.Array) -> float:
+    """In starting widths: how closely values can place a minimum."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.5
+
+
+@jax.jit
 def _shift(
     landscape: _Landscape, d_value: jax.Array, d_slope: jax.Array, d_box: Box | None
 ) -> tuple[jax.Array, jax.Array]:
@@ -122,24 +154,3 @@ def _shift(
     d_x = d_held - scales * jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(curvature), True), push)
     validity = jnp.where(is_level, 1, jnp.nan)
     return validity * d_x, validity * (d_value + (slope * d_held).sum().astype(d_value.dtype))
-
-
-def _jacobian(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
-    """Transposed. `jax.jacfwd` refuses a function that makes a ref."""
-    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,))[1])(jnp.eye(len(x), dtype=x.dtype))
-
-
-def _jvp(function: Callable[[PyTree], PyTree], tree: PyTree, tangents: PyTree) -> PyTree:
-    """`jax.jvp` by the leaves that move. A zero tangent times an infinite slope would be NaN."""
-    leaves, structure = jax.tree.flatten(tree)
-    moving = {
-        index: tangent
-        for index, tangent in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(tangent, SymbolicZero)
-    }
-
-    def of_moving(moved: dict[int, Any]) -> PyTree:
-        merged = [moved.get(index, leaf) for index, leaf in enumerate(leaves)]
-        return function(jax.tree.unflatten(structure, merged))
-
-    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))

@@ -28,6 +28,7 @@ class Fingerprint(NamedTuple):
     objects: tuple[Fixed, ...]  # the rest, such as callbacks
     calls_host: bool
     dtypes: frozenset[Any]  # of all that it computes
+    primitives: frozenset[str]
 
 
 _known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
@@ -99,6 +100,7 @@ def _read(jaxpr: Any, consts: Iterable[Any]) -> Fingerprint:
     written: list[Any] = []
     objects: list[Fixed] = []
     dtypes: set[Any] = set()
+    primitives: set[str] = set()
     calls_host = bool(jaxpr.effects)
 
     def note(value: Any) -> None:
@@ -108,6 +110,7 @@ def _read(jaxpr: Any, consts: Iterable[Any]) -> Fingerprint:
             written.append(inner.digest)
             objects.extend(inner.objects)
             dtypes.update(inner.dtypes)
+            primitives.update(inner.primitives)
             calls_host |= inner.calls_host
         elif isinstance(value, tuple | list):
             written.append(f"{len(value)} items")
@@ -134,6 +137,7 @@ def _read(jaxpr: Any, consts: Iterable[Any]) -> Fingerprint:
         name = equation.primitive.name
         calls_host |= "callback" in name
         written.append(name)
+        primitives.add(name)
         objects.append(Fixed((equation.primitive, repr(equation.ctx))))
         note_atoms(equation.invars)
         for label, value in sorted(equation.params.items()):
@@ -142,4 +146,5 @@ def _read(jaxpr: Any, consts: Iterable[Any]) -> Fingerprint:
         dtypes.update(getattr(var.aval, "dtype", None) for var in equation.outvars)
         names.update((var, f"{step}.{index}") for index, var in enumerate(equation.outvars))
     note_atoms(jaxpr.outvars)
-    return Fingerprint(digest(written), tuple(objects), calls_host, frozenset(dtypes - {None}))
+    contents = frozenset(dtypes - {None}), frozenset(primitives)
+    return Fingerprint(digest(written), tuple(objects), calls_host, *contents)

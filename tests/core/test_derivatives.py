@@ -60,3 +60,76 @@ def through_the_host(x, a):
 def test_where_there_is_none_the_error_says_why(fun, stochastic, words):
     with pytest.raises((TypeError, ValueError), match=f"minimize has no derivative here.*{words}"):
         jax.grad(lambda a: solve(fun, a, stochastic=stochastic).fun)(1.0)
+
+
+def test_second_derivatives():
+    """The minimum of exp(x) - a x is at log(a), where the value is a - a log(a)."""
+
+    def answer(a):
+        result = solve(lambda x, a: (jnp.exp(x) - a * x).sum(), a)
+        return jnp.array([result.x[0], result.fun / 2])
+
+    for twice in (jax.hessian(answer), jax.jacrev(jax.jacrev(answer))):
+        np.testing.assert_allclose(jax.jit(twice)(2.0), [-0.25, -0.5], atol=0.01)
+
+
+def test_a_shallow_kink_is_found_but_one_nearby_does_no_harm():
+    def answer(weight):
+        def lasso(x, weight):
+            return bowl(x, jnp.array([3, 0.02])) / 2 + weight * jnp.abs(x).sum()
+
+        return liso.minimize(lasso, jnp.zeros(2), key=KEY, budget=500, args=(weight,)).x
+
+    with pytest.raises(ValueError, match="kink"):
+        jax.jacfwd(answer)(0.05)
+    np.testing.assert_allclose(jax.jacfwd(answer)(0.01), [-1, -1], atol=1e-3)
+
+
+@jax.custom_vjp
+def doubling(a):
+    return a
+
+
+doubling.defvjp(lambda a: (a, None), lambda _, slope: (2 * slope,))
+
+
+@jax.custom_vjp
+def host_exp(x):
+    return jax.pure_callback(np.exp, x, x, vmap_method="expand_dims")
+
+
+host_exp.defvjp(lambda x: (y := host_exp(x), y), lambda y, slope: (y * slope,))
+
+
+@pytest.mark.parametrize(
+    ("fun", "expected"),
+    [
+        (lambda x, a: bowl(x, a) + doubling(a), [1, 2]),
+        (lambda x, a: (host_exp(x) - a * x).sum(), [1 / 2, -2 * np.log(2)]),
+    ],
+    ids=["another slope than its own", "no second derivative"],
+)
+def test_a_custom_vjp_is_followed(fun, expected):
+    def answer(a):
+        result = solve(fun, a)
+        return jnp.array([result.x[0], result.fun])
+
+    for mode in (jax.jacfwd, jax.jacrev):
+        np.testing.assert_allclose(jax.jit(mode(answer))(2.0), expected, atol=0.05)
+
+
+@pytest.mark.slow
+def test_through_a_diffrax_solve():
+    """The end of y' = -x y from 1 is exp(-x), so the minimum is at -log(a), with the value a²."""
+    diffrax = pytest.importorskip("diffrax")
+
+    def fun(x, a):
+        decay = diffrax.ODETerm(lambda t, y, rate: -rate * y)
+        end = diffrax.diffeqsolve(decay, diffrax.Heun(), 0, 1, 0.05, 1.0, x, max_steps=32).ys[0]
+        return (end - a) ** 2 + a**2
+
+    def answer(a):
+        result = liso.minimize(fun, 0.0, key=KEY, budget=2001, method=QUICK, args=(a,))
+        return jnp.array([result.x, result.fun])
+
+    np.testing.assert_allclose(jax.jit(jax.jacrev(answer))(0.5), [-2, 1], atol=0.05)
