@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 
-from liso_jax._driver import derivatives, resuming, running, sharding
+from liso_jax._driver import derivatives, resuming, running, verifying
+from liso_jax._driver.arguments import asks_to_stop, check_arguments
+from liso_jax._driver.arguments import default_method as default_method
 from liso_jax._driver.checkpoint import FilePath
 from liso_jax._driver.compiling import compiled
 from liso_jax._driver.job import Job
@@ -15,13 +16,11 @@ from liso_jax._driver.loop import Carry
 from liso_jax._driver.objective import check_call, trace_objective
 from liso_jax._driver.result import Result
 from liso_jax._driver.search import Search
-from liso_jax._methods.base import Method, check_method
-from liso_jax._methods.covariance_liso import CovarianceLiso
-from liso_jax._problem import checks
+from liso_jax._methods.base import Method
 from liso_jax._problem.constraints import Constraint, as_list
 from liso_jax._problem.known import read as read_known
-from liso_jax._problem.task import check_budget, make_task
-from liso_jax._pytrees.structs import PyTree
+from liso_jax._problem.task import make_task
+from liso_jax._pytrees.structs import PyTree, replace
 
 
 def minimize(
@@ -66,8 +65,8 @@ def minimize(
         chunk_size: Evaluate at most this many points at a time on a device, to save memory.
         mesh: Spread each batch's evaluations over the devices of this `jax.sharding.Mesh`.
         progress: Show a progress bar.
-        resume: The `Result` of an earlier call on this function. The run goes on with all that it
-            had learnt, for `budget` more evaluations.
+        resume: The `Result` of an earlier call. The run goes on with all that it had learnt, for
+            `budget` more evaluations. If the problem has changed, it starts again from that answer.
         callback: Called now and then with the `Result` so far. Returning True stops the run. Not
             under `jit` or `vmap`.
         checkpoint: A file that keeps the run. The same call then goes on from it. Not under `jit`
@@ -77,6 +76,7 @@ def minimize(
         integrality: Booleans like `x0`: true where the value must be whole.
         known: `(points, values)` that were evaluated already, by anyone. `points` is a tree like
             `x0` whose leaves have a leading axis. They cost no budget, and can be the answer.
+            The best is checked against `fun`.
 
     Returns:
         A `Result`. Trouble during the run is reported in its `status`, and never raised.
@@ -120,10 +120,6 @@ def maximize(
     return _optimize(-1, **locals())
 
 
-def default_method(method: Method | None) -> Method:
-    return CovarianceLiso() if method is None else check_method(method)
-
-
 def _optimize(
     sign: int,
     *,
@@ -132,19 +128,21 @@ def _optimize(
     checkpoint: FilePath | None,
     **problem: Any,
 ) -> Result:
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the result so far, got {callback!r}.")
-    job = _make_job(sign, **problem)
-    past = None if resume is None else resuming.past_of(resume, job)
+    job = _make_job(sign, callback=callback, **problem)
+    fixed_job = derivatives.held_constant(job)
+    past = None
+    if resume is not None:
+        past = resuming.past_of(derivatives.held_constant(resume), fixed_job)
+    fixed_job, had_wrong_known = verifying.with_known_verified(fixed_job)
 
     def watch(job: Job, carry: Carry) -> bool:
         assert callback is not None
-        reply = callback(compiled(Search.so_far, job.mesh, job, quick=True)(carry))
-        # What a logging call happens to return, such as a count of bytes, must not stop the run.
-        return reply is True or (getattr(reply, "dtype", None) == np.dtype(bool) and bool(reply))
+        return asks_to_stop(callback(compiled(Search.so_far, job.mesh, job, quick=True)(carry)))
 
-    fixed_job, past = derivatives.held_constant((job, past))
-    result = running.run(fixed_job, past, checkpoint, None if callback is None else watch)
+    def present(result: Result) -> Result:
+        return replace(result, _remarks=replace(result._remarks, had_wrong_known=had_wrong_known))
+
+    result = running.run(fixed_job, past, checkpoint, None if callback is None else watch, present)
     return derivatives.with_derivatives(result, job)
 
 
@@ -166,22 +164,23 @@ def _make_job(
     constraints: Any,
     integrality: PyTree,
     known: Any,
+    callback: Any,
 ) -> Search:
     check_call(fun, args)
-    method, mesh = default_method(method), sharding.check_mesh(mesh)
-    if chunk_size is not None:
-        chunk_size = checks.whole_number("chunk_size", chunk_size)
+    method, key, budget, target, chunk_size, mesh = check_arguments(
+        method=method,
+        key=key,
+        budget=budget,
+        sign=sign,
+        stochastic=stochastic,
+        target=target,
+        callback=callback,
+        chunk_size=chunk_size,
+        mesh=mesh,
+    )
     if common_random_numbers and not stochastic:
         raise ValueError("common_random_numbers shares fun's key, so it needs stochastic=True.")
-    if target is not None:
-        if stochastic:
-            raise ValueError("target would stop on a lucky sample: drop it, or stochastic=True.")
-        if isinstance(target, str) or np.ndim(target) != 0:
-            raise TypeError(f"target must be a number, got {target!r}.")
-        target = target * float(sign)
-    budget = check_budget(budget) - 1
-    task = make_task(x0, method.sigma, bounds, budget, stochastic, integrality=integrality)
-    key = checks.random_key(key)
+    task = make_task(x0, method.sigma, bounds, budget - 1, stochastic, integrality=integrality)
     function, task = trace_objective(fun, args, task, key, mesh, sign, as_list(constraints))
     options = target, sign, chunk_size, bool(common_random_numbers), read_known(known, task)
     return Search(method, task, function, key, mesh, bool(progress), *options)

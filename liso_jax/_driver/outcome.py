@@ -40,8 +40,9 @@ def conclude(
         differs = ~jnp.isclose(value, earlier.best_fun, SAME_VALUE, 0)
         is_repeat = (x == earlier.best_x).all() & jnp.isfinite(value + earlier.best_fun)
         remarks = replace(remarks, is_noisy=is_repeat & differs)
+    is_valid = task.is_valid() & _settings_are_valid(method)
     reasons = {
-        Status.INVALID_INPUT: ~(task.is_valid() & _settings_are_valid(method)),
+        Status.INVALID_INPUT: ~is_valid | (target is not None and jnp.isnan(target)),
         Status.INFEASIBLE: ~is_feasible,
         Status.UNBOUNDED: tally.best_fun == -jnp.inf,
         Status.NOTHING_FINITE: tally.best_fun == jnp.inf,

@@ -25,7 +25,7 @@ def repeat(count: int, step: Callable[[jax.Array, T], T], carry: T, is_busy: Cal
     """
 
     def keeps_going(loop: tuple[Any, ...]) -> jax.Array:
-        return _keeps_going().bind(loop[0] < count, loop[1], only_on_cpu=True)
+        return _keeps_going().bind(loop[0] < count, loop[1])
 
     def advance(loop: tuple[Any, ...]) -> tuple[Any, ...]:
         carry = step(loop[0], loop[2])
@@ -36,38 +36,38 @@ def repeat(count: int, step: Callable[[jax.Array, T], T], carry: T, is_busy: Cal
 
 def while_any(is_busy: Callable[[T], jax.Array], step: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop`, but under `vmap` every run steps for as long as one is busy."""
-    return jax.lax.while_loop(lambda carry: _in_any_run(is_busy(carry)), step, carry)
+    return jax.lax.while_loop(lambda carry: in_any_run(is_busy(carry)), step, carry)
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_run(flag: jax.Array) -> jax.Array:
+def in_any_run(flag: jax.Array) -> jax.Array:
+    """`flag`, but under `vmap` one for all runs, so that a loop or a branch on it stays one."""
     return flag
 
 
-@_in_any_run.def_vmap
+@in_any_run.def_vmap
 def _over_runs(size: int, is_batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _in_any_run(flags.any()), False
+    return in_any_run(flags.any()), False
 
 
 @functools.cache
 def _keeps_going() -> Primitive:
     """`due & busy` on a CPU and `due` elsewhere, each in any run of a vmap.
 
-    It is made on first use, from the calls that JAX's guide to primitives teaches. Stored
-    checkpoints hold a digest of its name and its parameter.
+    It is made on first use, from the calls that JAX's guide to primitives teaches.
     """
     primitive = Primitive("liso_keeps_going")
 
-    def both(due: jax.Array, busy: jax.Array, **options: bool) -> jax.Array:
+    def both(due: jax.Array, busy: jax.Array) -> jax.Array:
         return jnp.logical_and(due, busy)
 
-    def over_runs(flags: Any, axes: Any, **options: bool) -> tuple[jax.Array, None]:
+    def over_runs(flags: Any, axes: Any) -> tuple[jax.Array, None]:
         flags = [flag.any() if jnp.ndim(flag) else flag for flag in flags]
-        return primitive.bind(*flags, **options), None
+        return primitive.bind(*flags), None
 
     primitive.def_impl(both)
-    primitive.def_abstract_eval(lambda due, busy, **options: due)
+    primitive.def_abstract_eval(lambda due, busy: due)
     batching.primitive_batchers[primitive] = over_runs
     mlir.register_lowering(primitive, mlir.lower_fun(both, multiple_results=False), platform="cpu")
-    mlir.register_lowering(primitive, lambda context, due, busy, **options: [due])
+    mlir.register_lowering(primitive, lambda context, due, busy: [due])
     return primitive

@@ -49,7 +49,7 @@ _MESSAGES = {
     Status.ANSWER_FAILED: "The objective is not finite at x. Use best_x.",
     Status.INVALID_INPUT: (
         "A traced argument is invalid. x0 must be finite and inside the bounds, lower at most "
-        "upper, and sigma and the method's other settings finite and not negative."
+        "upper, target a number, and sigma and the method's other settings finite and not negative."
     ),
     Status.STOPPED: "The run was stopped early, by its callback or by Ctrl-C.",
     Status.INFEASIBLE: (
@@ -59,7 +59,11 @@ _MESSAGES = {
 }
 _NOISE = (
     " fun gave two different values at one point. If it is noisy, x may only have been lucky: pass "
-    "stochastic=True."
+    "stochastic=True. Or else a value from known or resume was wrong."
+)
+WRONG_KNOWN = (
+    "The best value in known is not what fun gives at its point, so it was replaced. If the next "
+    "best was wrong too, the rest were left out."
 )
 
 
@@ -84,6 +88,7 @@ class Learnt:
 
     search: PyTree
     source: str = static()  # the method and the entry point, in words
+    terms: PyTree = None
 
 
 @struct
@@ -93,6 +98,7 @@ class Remarks:
     is_noisy: Any  # though it was not declared so
     culprit: Any  # the level with the largest violation
     names: Names | None = static()
+    had_wrong_known: Any = None
 
 
 @struct
@@ -130,14 +136,15 @@ class Result:
         """The status in words, or a list of them for a vmapped result. Read it outside `jit`."""
         remarks = self._remarks or Remarks(False, 0, None)
 
-        def words(status: int, violation: float, is_noisy: bool, culprit: int) -> str:
+        def words(status: int, violation: float, is_noisy: bool, culprit: int, wrong: Any) -> str:
             message = Status(status).message
             if status == Status.INFEASIBLE and remarks.names:
                 amount = f"is off by {violation:.3g}" if violation < np.inf else "is not finite"
                 message += f" At x, {remarks.names.of(culprit)} {amount}."
-            return message + _NOISE * bool(is_noisy)
+            return message + _NOISE * bool(is_noisy) + f" {WRONG_KNOWN}" * bool(wrong)
 
-        facts = self.status, self.violation, remarks.is_noisy, remarks.culprit
+        notes = remarks.is_noisy, remarks.culprit, remarks.had_wrong_known
+        facts = self.status, self.violation, *notes
         return np.vectorize(words, [object])(*map(np.asarray, facts)).tolist()
 
     def __repr__(self) -> str:

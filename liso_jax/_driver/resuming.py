@@ -5,43 +5,64 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from liso_jax._driver import sharding
+from liso_jax._driver.arguments import check_resume
+from liso_jax._driver.compiling import compiled
 from liso_jax._driver.job import Past, signature
-from liso_jax._driver.result import Result
+from liso_jax._driver.result import Learnt
 from liso_jax._driver.search import Search
+from liso_jax._driver.terms import Terms
+from liso_jax._driver.verifying import agree, outcome_at, value_at
 from liso_jax._methods.base import start
-from liso_jax._methods.state import Tally
-from liso_jax._problem.checks import is_concrete
+from liso_jax._methods.state import State, Tally, reopened
 from liso_jax._problem.layout import Layout
-from liso_jax._problem.task import MAX_BUDGET
+from liso_jax._problem.task import Task
+from liso_jax._pytrees.structs import replace, select
 
 
 def past_of(result: Any, job: Search) -> Past:
     """What `job` takes over from `result`, once it is known to fit."""
-    if not isinstance(result, Result) or result._learnt is None:
-        raise TypeError(
-            "resume must be None, or a Result from liso_jax.minimize or maximize (not from the "
-            f"host driver); got {type(result).__name__}."
-        )
-    task, learnt = job.task, result._learnt
-    if jnp.ndim(result.num_evals):
-        raise ValueError("resume holds many runs. Resume them under jax.vmap, as they were made.")
-    if learnt.source != (source := job.learnt(None).source):
-        raise ValueError(f"resume comes from {learnt.source}, but this call is {source}.")
+    task = job.task
+    check_resume(result, job.source, task.budget + 1)
     if Layout.of(result.best_x) != Layout.of(task.layout.unravel(task.x0)):
         raise ValueError(
             f"resume is for another x0: its arrays are {signature(result.best_x)}, and those of "
             f"x0 are {signature(task.layout.like)}."
         )
-    if signature(learnt.search) != signature(start.eval_shape(job.method, task)._search):
+    if signature(result._learnt.search) != signature(start.eval_shape(job.method, task)._search):
         raise ValueError(
             "resume holds a state that does not fit this call. Keep the method's settings, "
             "batch_size and fun's dtype, and with keep_samples the budget."
         )
-    if is_concrete(result.num_evals) and int(result.num_evals) + task.budget >= MAX_BUDGET:
-        raise ValueError(f"With resume, the evaluations in all must be at most {MAX_BUDGET:,}.")
-    # New bounds may leave the best point outside, and then it must not be the answer.
-    best_x = jnp.asarray(task.layout.ravel(jax.tree.leaves(result.best_x)))
-    inside = task.clip(best_x)
-    best_fun = jnp.where((inside == best_x).all(), job.sign * result.best_fun, jnp.inf)
-    tally = Tally(result.num_evals, result.num_failed, inside, best_fun.astype(task.value_dtype))
-    return Past(tally, learnt.search)
+    x, best_x = (task.layout.ravel(jax.tree.leaves(tree)) for tree in (result.x, result.best_x))
+    tally = Tally(result.num_evals, result.num_failed, best_x, result.best_fun)
+    job, *earlier = sharding.place(job.mesh, (job, result._learnt, tally, x, result.fun))
+    return compiled(_taken_over, job.mesh, job)(*earlier)
+
+
+def _taken_over(job: Search, learnt: Learnt, tally: Tally, x: jax.Array, fun: jax.Array) -> Past:
+    """On another problem, the method starts again from the old answer `x`. The counts go on."""
+    method, task, terms = job.method, job.task, Terms.of(job.method, job.task, jnp)
+    claim, best_fun = (job.sign * each.astype(task.value_dtype) for each in (fun, tally.best_fun))
+    point = _nearest(task, x)
+    is_inside = (point == x).all()
+    value = value_at(job, point, jnp.where(is_inside, claim, jnp.inf))
+    is_same = terms.has_region_of(learnt.terms) & is_inside & agree(value, claim)
+    if task.limits is None:
+        keeps_best = is_inside & agree(value, claim)
+        keeps_best &= (_nearest(task, tally.best_x) == tally.best_x).all()
+    else:
+        verdict = method._verdict(State(task, tally, learnt.search))
+        is_same &= agree(outcome_at(job, point)[1:], verdict.levels, verdict.allowance).all()
+        keeps_best = is_same
+    counts = not task.stochastic and task.limits is None and value < jnp.inf
+    new_best = point, jnp.where(counts, value, jnp.inf)
+    best_x, best_fun = select(keeps_best, (tally.best_x, best_fun), new_best)
+    search = select(terms.has_tolerances_of(learnt.terms), learnt.search, reopened(learnt.search))
+    search = select(is_same, search, start(method, replace(task, x0=point))._search)
+    return Past(tally._replace(best_x=best_x, best_fun=best_fun), search)
+
+
+def _nearest(task: Task, point: jax.Array) -> jax.Array:
+    """Inside the bounds, and whole where it must be."""
+    return task.clip(point if task.lattice is None else task.lattice.nearest(point))

@@ -10,6 +10,7 @@ from liso_jax._driver.evaluation import Evaluator
 from liso_jax._driver.job import Job
 from liso_jax._driver.loop import Carry, Loop
 from liso_jax._driver.result import History, Learnt, Result, Status
+from liso_jax._driver.terms import Terms
 from liso_jax._methods.absorbing import adopt
 from liso_jax._methods.base import answer
 from liso_jax._methods.state import State
@@ -32,7 +33,7 @@ class Search(Job):
 
     @property
     def block(self) -> int:
-        is_wide = self._evaluator.has_spare_lanes(self.method._size(self.task))
+        is_wide = self.evaluator.has_spare_lanes(self.method._size(self.task))
         return loop.block_length(self._steps) if is_wide else 1
 
     def loop(self) -> Loop:
@@ -41,7 +42,7 @@ class Search(Job):
             self.method,
             self.task,
             self.key,
-            evaluate=lambda draw, key, _: (self._evaluator(self.task, draw, key), None),
+            evaluate=lambda draw, key, _: (self.evaluator(self.task, draw, key), None),
             checkpoints=loop.log_checkpoints(self._steps),
             observe=self._observe,
             should_stop=self._should_stop if can_stop else None,
@@ -54,7 +55,7 @@ class Search(Job):
         points, values, usable = map(jnp.asarray, self.known)
         points, values = jnp.where(usable[:, None], points, self.task.x0), self.sign * values
         if self.task.limits is not None:
-            outcomes = self._evaluator.at(self.task, points.T, self.key)
+            outcomes = self.evaluator.at(self.task, points.T, self.key)
             values = outcomes.at[:, 0].set(values.astype(outcomes.dtype))
         return adopt(self.method, state, points, values, usable)
 
@@ -93,14 +94,18 @@ class Search(Job):
         )
 
     def learnt(self, search: Any) -> Learnt:
-        return Learnt(search, f"{type(self.method).__name__} in {self.kind}")
+        return Learnt(search, self.source, Terms.of(self.method, self.task, jnp))
+
+    @property
+    def source(self) -> str:
+        return f"{type(self.method).__name__} in {self.kind}"
 
     @property
     def _steps(self) -> int:
         return loop.num_steps(self.method, self.task)
 
     @property
-    def _evaluator(self) -> Evaluator:
+    def evaluator(self) -> Evaluator:
         return Evaluator(self.function, self.chunk_size, self.common_random_numbers, self.mesh)
 
     def _observe(self, state: State, extra: None) -> tuple[jax.Array, ...]:

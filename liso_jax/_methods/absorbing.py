@@ -1,6 +1,6 @@
 """How values reach a method: those of its own batches, and those of points from elsewhere."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import chex
 import jax
@@ -8,16 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from liso_jax._math.quadratic import num_coefficients
-from liso_jax._methods.state import Draw, State
+from liso_jax._methods.state import Draw, State, Tally, Verdict
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import replace, select
+from liso_jax._pytrees.structs import PyTree, replace, select
 
-if TYPE_CHECKING:
-    from liso_jax._methods.base import Method
+
+class Learner(Protocol):
+    """The side of a `Method` that takes in values."""
+
+    def _size(self, task: Task) -> int: ...
+
+    def _needs_notes(self, state: State) -> bool: ...
+
+    def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> PyTree: ...
+
+    def _verdict(self, state: State) -> Verdict: ...
 
 
 def absorb(
-    method: "Method", state: State, draw: Draw, values: jax.Array, counts: bool = True
+    method: Learner, state: State, draw: Draw, values: jax.Array, counts: bool = True
 ) -> State:
     """`tell` for a flat batch. Under constraints a point has a row: its value, then its levels.
 
@@ -58,7 +67,7 @@ def hands_of(task: Task, size: int, values: Any, xp: Any) -> tuple[Any, Any]:
 
 
 def adopt(
-    method: "Method", state: State, points: jax.Array, values: jax.Array, usable: jax.Array
+    method: Learner, state: State, points: jax.Array, values: jax.Array, usable: jax.Array
 ) -> State:
     """Learns the best of some rows of points that the method did not draw. They cost no budget."""
     task = state._task
@@ -76,16 +85,11 @@ def adopt(
 
 
 def adopt_batch(
-    method: "Method", state: State, points: jax.Array, values: jax.Array, evaluated: jax.Array
+    method: Learner, state: State, points: jax.Array, values: jax.Array, evaluated: jax.Array
 ) -> State:
     task = state._task
     draw = Draw(points.astype(task.dtype), jnp.full(len(values), jnp.inf, task.dtype), evaluated)
-    try:
+    if not method._needs_notes(state):
         return absorb(method, state, draw, values, counts=False)
-    except (AttributeError, LookupError, TypeError, ValueError):
-        if task.limits is not None:
-            raise
-        # A method that cannot be traced without its notes on each point still gets the best one.
-        best = state._tally.record(draw.points, values.astype(task.value_dtype), evaluated)
-        tally = state._tally._replace(best_x=best.best_x, best_fun=best.best_fun)
-        return replace(state, _tally=tally)
+    best = state._tally.record(draw.points, values.astype(task.value_dtype), evaluated)
+    return replace(state, _tally=state._tally._replace(best_x=best.best_x, best_fun=best.best_fun))

@@ -131,6 +131,10 @@ class Method(abc.ABC):
         """Whether `_report` may ever say `converged`."""
         return False
 
+    def _needs_notes(self, state: State) -> bool:
+        """Whether `_update` takes only points that `_draw` made. Of others, the best is kept."""
+        return False
+
     @abc.abstractmethod
     def _start(self, task: Task) -> PyTree:
         """The method's own part of the state, called `search` below."""

@@ -108,6 +108,9 @@ class CustomMethod(Method):
         points = self._checked("propose", proposal[0], (size, task.dim), task.dtype)
         return Draw.of(task.clip(points.T), jnp.zeros(size, task.dtype), _turn(proposal[1]))
 
+    def _needs_notes(self, state: State) -> bool:
+        return jax.eval_shape(lambda: self._draw(jax.random.key(0), state)).extra is not None
+
     def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> PyTree:
         old, values = state._search, jnp.where(jnp.isnan(values), jnp.inf, values)
         context = _context(state._task, tally)

@@ -66,6 +66,15 @@ class Report(NamedTuple):
     converged: Any = False
 
 
+def reopened(search: PyTree) -> PyTree:
+    """A method's state that no longer says it has converged, for a run with other tolerances."""
+
+    def reopen(node: Any) -> Any:
+        return node._replace(converged=node.converged & False) if isinstance(node, Report) else node
+
+    return jax.tree.map(reopen, search, is_leaf=lambda node: isinstance(node, Report))
+
+
 @struct
 class State:
     """A method's progress: a pytree of arrays with fixed shapes. Its fields are private."""

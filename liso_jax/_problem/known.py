@@ -14,6 +14,8 @@ from liso_jax._problem.layout import Layout
 from liso_jax._problem.task import Task
 from liso_jax._pytrees.structs import PyTree
 
+MOST_WRONG = 2  # one wrong value may be a slip. With a second, they may be another function's
+
 
 def read(known: Any, task: Task) -> tuple[Any, Any, Any] | None:
     """The points as flat rows, their values, and which lie in the search; or None."""
@@ -21,7 +23,7 @@ def read(known: Any, task: Task) -> tuple[Any, Any, Any] | None:
     if values is None:
         return None
     points = rows_of(task.layout, known[0], len(values))
-    return points, values, are_inside(task, points)
+    return points, values, are_usable(task, points)
 
 
 def values_of(known: Any) -> Any:
@@ -55,15 +57,20 @@ def rows_of(layout: Layout, points: PyTree, count: int) -> Any:
 
 
 def are_inside(task: Task, points: Any, must_be_whole: bool = True) -> Any:
-    """For each row. Logs the others, where they can be counted now."""
+    """For each row."""
     xp: Any = np if is_concrete((points, task.box, task.lattice)) else jnp
     inside = xp.isfinite(points)
     if box := task.box:
         inside &= (xp.asarray(box.lower) <= points) & (points <= xp.asarray(box.upper))
     if task.lattice is not None and must_be_whole:
         inside &= ~xp.asarray(task.lattice.is_whole) | (points == points.round())
-    inside = inside.all(1)
-    if xp is np and not inside.all():
+    return inside.all(1)
+
+
+def are_usable(task: Task, points: Any, must_be_whole: bool = True) -> Any:
+    """`are_inside`. It logs the others, where they can be counted now."""
+    inside = are_inside(task, points, must_be_whole)
+    if is_concrete(inside) and not inside.all():
         logging.getLogger("liso_jax").warning(
             "%d of the %d known points lie outside the search and are ignored. The first is in "
             "row %d.",

@@ -27,8 +27,9 @@ def struct(cls: type[T]) -> type[T]:
     keys = [jax.tree_util.GetAttrKey(name) for name in children]
 
     def flatten(obj: T) -> tuple[list[Any], tuple[Any, ...]]:
-        values = vars(obj)
-        return [values[name] for name in children], tuple([values[name] for name in statics])
+        # An object that an earlier release pickled has the class's defaults for newer fields.
+        leaves = [getattr(obj, name) for name in children]
+        return leaves, tuple([getattr(obj, name) for name in statics])
 
     def flatten_with_keys(obj: T) -> tuple[list[Any], tuple[Any, ...]]:
         leaves, fixed = flatten(obj)

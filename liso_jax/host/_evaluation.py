@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from liso_jax._driver.objective import check_call
 from liso_jax._problem.checks import whole_number
 from liso_jax._problem.constraints import Constraint
 from liso_jax.host import _dask
@@ -51,10 +52,7 @@ class Evaluator:
         wait: bool = False,
         max_in_flight: int | None = None,
     ) -> None:
-        if not callable(fun):
-            raise TypeError(f"fun must be a function, got {fun!r}. The order is (fun, x0).")
-        if not isinstance(args, tuple | list):
-            raise TypeError("args must be a tuple. For one argument, write args=(data,).")
+        check_call(fun, args)
         if executor is not None and not isinstance(executor, futures.Executor):
             raise TypeError(
                 "executor must be a concurrent.futures.Executor, such as ThreadPoolExecutor(4) or "
@@ -69,15 +67,21 @@ class Evaluator:
                 )
         self.max_in_flight, self.is_parallel = max_in_flight, executor is not None
         self._fun, self._args, self._executor = fun, args, executor
-        self._catch, self._wait, self._level_count = catch, wait, 0
+        self.catch, self._wait, self._level_count = catch, wait, 0
 
     def add_constraints(self, constraints: Sequence[Constraint], count: int) -> None:
         """From now on each evaluation comes with their `count` levels."""
         self._fun, self._level_count = WithLevels(self._fun, constraints), count
 
     def levels_at(self, x: Any) -> Levels:
-        """Without calling the function."""
-        return self._fun.levels(x, *self._args) if isinstance(self._fun, WithLevels) else ()
+        """Without calling the function. If a constraint raises, all are NaN."""
+        if not isinstance(self._fun, WithLevels):
+            return ()
+        try:
+            return self._fun.levels(x, *self._args)
+        except self.catch as error:
+            logger.warning("A constraint raised at x = %.500r: %r", x, error)
+            return levels_of(error, self._level_count)
 
     def __call__(self, next_job: NextJob, report: OnResult) -> None:
         """Returns once `next_job` has nothing to give and nothing is under way."""
@@ -86,7 +90,7 @@ class Evaluator:
         for index, x in iter(next_job, None):
             try:
                 value = self._fun(x, *self._args)
-            except self._catch as error:
+            except self.catch as error:
                 report(index, *self._failed(error))
             else:
                 report(index, *self._ended(value))
@@ -123,7 +127,7 @@ class Evaluator:
             value = future.result()
         except (futures.BrokenExecutor, futures.CancelledError):
             raise  # the executor failed, which says nothing of the point
-        except self._catch as error:
+        except self.catch as error:
             if culprit := _unpicklable(error, fun=self._fun, args=self._args, x=job.x):
                 if culprit == "fun" and self._level_count:
                     culprit = "fun or a constraint"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from liso_jax._problem.known import are_inside, values_of
+from liso_jax._problem.known import are_usable, values_of
 from liso_jax.host._constraints import Levels
 from liso_jax.host._domain import Domain, Tree
 from liso_jax.host._journal import Record
@@ -16,7 +16,7 @@ def read_known(known: Any, domain: Domain, levels_at: Callable[[Any], Levels]) -
     if (values := values_of(known)) is None:
         return []
     points = domain.encode_rows(known[0], len(values))
-    inside = np.flatnonzero(are_inside(domain.task, points, isinstance(domain, Tree)))
+    inside = np.flatnonzero(are_usable(domain.task, points, isinstance(domain, Tree)))
     return [
         Record(points[row], float(values[row]), False, levels=levels_at(domain.decode(points[row])))
         for row in inside

@@ -2,22 +2,21 @@
 
 import contextlib
 import functools
-import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 import jax
-import numpy as np
 
-from liso_jax._driver.optimize import default_method
+from liso_jax._driver.arguments import check_arguments
 from liso_jax._driver.result import Result
 from liso_jax._methods.base import Method, check_restrictions
 from liso_jax._problem import checks
-from liso_jax._problem.constraints import Constraint, Limits, as_list, shapes_at
-from liso_jax._problem.task import Task, check_budget
+from liso_jax._problem.constraints import Constraint, Limits, as_list
+from liso_jax._problem.task import Task
 from liso_jax._pytrees.structs import PyTree, replace
+from liso_jax.host._constraints import shapes_near_start
 from liso_jax.host._domain import Domain, make_domain
 from liso_jax.host._evaluation import Evaluator
 from liso_jax.host._identity import identify_problem
@@ -149,23 +148,29 @@ def _optimize(
     constraints: Any,
     integrality: PyTree,
 ) -> Result:
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the result so far, got {callback!r}.")
     evaluate = Evaluator(
         fun, args, executor, wait=checkpoint is not None, max_in_flight=max_in_flight
     )
     stochastic = stochastic or noisy
-    method, key, budget = default_method(method), checks.random_key(key), check_budget(budget)
+    method, key, budget, target, *_ = check_arguments(
+        method=method,
+        key=key,
+        budget=budget,
+        sign=sign,
+        stochastic=stochastic,
+        target=target,
+        callback=callback,
+    )
     if not checks.is_concrete((x0, key, method, bounds, target, resume)):
         raise TypeError(
             "The host driver cannot run under jit or vmap. For a JAX function, use "
             "liso_jax.minimize."
         )
-    target = None if target is None else sign * _check_target(target, stochastic)
     domain = make_domain(x0, method, bounds, stochastic, integrality)
-    constrain(domain, evaluate, as_list(constraints), args)
+    crashes = constrain(domain, evaluate, as_list(constraints), args)
     check_restrictions(method, domain.task)
-    past = past_of(resume, domain, method, sign, budget)
+    past = past_of(resume, domain, method, sign, budget, evaluate.levels_at)
+    past = past._replace(num_failed=past.num_failed + crashes)
     records = read_known(known, domain, evaluate.levels_at)
     # The method's state is left out: another release may have replayed the earlier call.
     given = {
@@ -183,14 +188,17 @@ def _optimize(
         return run.solve()
 
 
-def constrain(
-    domain: Domain, evaluate: Evaluator, constraints: list[Constraint], args: Any
-) -> None:
-    """Gives the domain's task their limits, and the evaluator their functions."""
-    if constraints:
-        shapes = shapes_at(constraints, domain.decode(np.asarray(domain.task.x0)), args)
-        domain.task = replace(domain.task, limits=(limits := Limits.of(constraints, shapes, float)))
-        evaluate.add_constraints(constraints, limits.count)
+def constrain(domain: Domain, evaluate: Evaluator, constraints: list[Constraint], args: Any) -> int:
+    """Gives the domain's task their limits, and the evaluator their functions.
+
+    Returns how often they raised before they showed their shapes.
+    """
+    if not constraints:
+        return 0
+    shapes, crashes = shapes_near_start(constraints, domain, args, evaluate.catch)
+    domain.task = replace(domain.task, limits=(limits := Limits.of(constraints, shapes, float)))
+    evaluate.add_constraints(constraints, limits.count)
+    return crashes
 
 
 def _summary(records: list[Record]) -> list[Any]:
@@ -204,11 +212,3 @@ def _restrictions(task: Task) -> dict[str, Any]:
         "constraints": limits and [limits.lower, limits.upper],
         "integrality": lattice and lattice.is_asked_for and [lattice.is_whole],
     }
-
-
-def _check_target(target: Any, stochastic: bool) -> float:
-    if stochastic:
-        raise ValueError("target would stop on a lucky sample: drop it, or stochastic=True.")
-    if isinstance(target, str) or np.ndim(target) != 0 or math.isnan(target):
-        raise TypeError(f"target must be a number, got {target!r}.")
-    return float(target)

@@ -1,20 +1,29 @@
 """What a host run leaves in its `Result`, and going on from that."""
 
+import itertools
 import json
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from liso_jax._driver.result import Learnt, Result
+from liso_jax._driver.arguments import check_resume
+from liso_jax._driver.outcome import SAME_VALUE
+from liso_jax._driver.result import Learnt
+from liso_jax._driver.terms import Terms
 from liso_jax._methods.base import Method
 from liso_jax._methods.state import Tally
-from liso_jax._problem.task import MAX_BUDGET, Box
+from liso_jax._problem.known import are_inside
+from liso_jax._problem.task import Box
 from liso_jax._pytrees.structs import static, struct
-from liso_jax.host._domain import Domain
+from liso_jax.host._constraints import Levels
+from liso_jax.host._domain import Domain, Grid, Tree
 from liso_jax.host._identity import describe_shape
 from liso_jax.host._journal import Record
 from liso_jax.host._packing import Packed
+
+_ROUNDING = 1e-9  # of a level near 0, which no relative difference can judge
 
 
 @struct
@@ -27,6 +36,7 @@ class Memory:
     tried: np.ndarray  # on a grid, a row for each cell: a point, then the value and levels there
     box: Box | None
     shape: str = static()
+    is_claimed: np.ndarray | None = None  # for each row of `tried`: its value is only from `known`
 
 
 class Past(NamedTuple):
@@ -36,6 +46,13 @@ class Past(NamedTuple):
     num_failed: int = 0
     records: tuple[Record, ...] = ()  # the best point first, then a grid's cells
     carry: Packed | None = None  # None if the method must start afresh
+    has_other_tolerances: bool = False
+    known: tuple[Record, ...] = ()  # a grid's cells that no call has evaluated
+
+    def with_known(self, known: Sequence[Record], grid: Grid | None) -> list[Record]:
+        """The earlier calls' known points and these. One that is given again counts once."""
+        cells = {grid.cell_of(each.x) for each in known} if grid else set()
+        return [*(r for r in self.known if grid and grid.cell_of(r.x) not in cells), *known]
 
     def tally(self, sign: int) -> Tally:
         best = self.records[0]
@@ -49,45 +66,54 @@ class Keeper:
     def __init__(self, domain: Domain, method: Method, sign: int) -> None:
         self._domain, self._shape = domain, _shape_of(domain)
         self._source = _source_of(domain, method, sign)
+        self._terms = Terms.of(method, domain.task, np)
         limits = domain.task.limits
         self._tried = np.zeros((0, domain.task.dim + 1 + (limits.count if limits else 0)))
         self._fresh: dict[Any, np.ndarray] = {}
-        self._cells: set[Any] = set()
+        self._claims: dict[Any, float] = {}
+        self._order: dict[Any, int] = {}  # each cell's row in `_tried`
 
-    def add(self, record: Record) -> None:
-        if (grid := self._domain.grid) and (cell := grid.cell_of(record.x)) not in self._cells:
-            self._cells.add(cell)
+    def add(self, record: Record, is_claimed: bool = False) -> None:
+        if not (grid := self._domain.grid):
+            return
+        if (cell := grid.cell_of(record.x)) not in self._order and cell not in self._fresh:
             self._fresh[cell] = np.array([*record.x, record.value, *record.levels])
+            if is_claimed:
+                self._claims[cell] = record.value
+        elif not is_claimed and self._claims.get(cell) == record.value:
+            del self._claims[cell]
 
     def learnt(self, carry: Packed, best_point: np.ndarray, best_levels: np.ndarray) -> Learnt:
         if self._fresh:
-            rows = [self._fresh[cell] for cell in sorted(self._fresh)]  # whatever their timing
-            self._tried, self._fresh = np.vstack([self._tried, *rows]), {}
+            cells = sorted(self._fresh)  # whatever their timing
+            self._order |= {cell: row for row, cell in enumerate(cells, len(self._tried))}
+            self._tried = np.vstack([self._tried, *map(self._fresh.pop, cells)])
+        is_claimed = np.zeros(len(self._tried), bool)
+        is_claimed[[self._order[cell] for cell in self._claims]] = True
         box = self._domain.task.box
-        memory = Memory(carry, best_point, best_levels, self._tried, box, self._shape)
-        return Learnt(memory, self._source)
+        memory = Memory(carry, best_point, best_levels, self._tried, box, self._shape, is_claimed)
+        return Learnt(memory, self._source, self._terms)
 
 
-def past_of(result: Any, domain: Domain, method: Method, sign: int, budget: int) -> Past:
+def past_of(
+    result: Any,
+    domain: Domain,
+    method: Method,
+    sign: int,
+    budget: int,
+    levels_at: Callable[[Any], Levels],
+) -> Past:
     """What this call takes over from `result`, once it is known to be of the same kind."""
     if result is None:
         return Past()
-    if not isinstance(result, Result) or result._learnt is None:
-        raise TypeError(
-            "resume must be None, or a Result from host.minimize or host.maximize; got "
-            f"{type(result).__name__}. For the path of a file, use checkpoint."
-        )
-    memory, theirs = result._learnt.search, result._learnt.source
-    if theirs != (ours := _source_of(domain, method, sign)):
-        raise ValueError(f"resume comes from {theirs}, but this call is {ours}.")
+    check_resume(result, _source_of(domain, method, sign), budget)
+    memory, earlier = result._learnt.search, result._learnt.terms
     if memory.shape != (shape := _shape_of(domain)):
         raise ValueError(
             f"resume is for another x0: it has {memory.shape:.200}, and x0 has {shape:.200}. To "
             "carry evaluations over to another search space, pass them as known."
         )
     counts = int(result.num_evals), int(result.num_failed)
-    if counts[0] + budget >= MAX_BUDGET:
-        raise ValueError(f"With resume, the evaluations in all must be at most {MAX_BUDGET:,}.")
     dim, limits = domain.task.dim, domain.task.limits
     if limits and limits.count != len(memory.best_levels):
         raise ValueError(
@@ -96,12 +122,30 @@ def past_of(result: Any, domain: Domain, method: Method, sign: int, budget: int)
         )
     rows = [np.hstack([memory.best_point, result.best_fun, memory.best_levels]), *memory.tried]
     records = [Record(r[:dim], float(r[dim]), False, levels=tuple(r[dim + 1 :])) for r in rows]
-    box = domain.task.box
-    if np.array_equal(jax.tree.leaves(box), jax.tree.leaves(memory.box)):
-        return Past(*counts, tuple(records), memory.carry)
-    # What the method has learnt is in coordinates that the bounds define.
-    is_inside = not box or ((box.lower <= records[0].x) & (records[0].x <= box.upper)).all()
-    return Past(*counts, tuple(records) if is_inside else ())
+    terms, points = Terms.of(method, domain.task, np), np.array([each.x for each in records])
+    inside = are_inside(domain.task, points, isinstance(domain, Tree))
+    has_same_box = np.array_equal(jax.tree.leaves(domain.task.box), jax.tree.leaves(memory.box))
+    has_same_levels = inside[0] and _agree(levels_at(domain.decode(points[0])), records[0].levels)
+    is_claimed = np.zeros(len(records), bool)
+    is_claimed[1:] = False if memory.is_claimed is None else memory.is_claimed
+
+    def taken(mask: np.ndarray) -> tuple[Record, ...]:
+        return tuple(
+            each if has_same_levels else each._replace(levels=levels_at(domain.decode(each.x)))
+            for each in itertools.compress(records, inside & mask)
+        )
+
+    past = Past(*counts, taken(~is_claimed), known=taken(is_claimed))
+    if not (has_same_box and has_same_levels and terms.has_region_of(earlier)):
+        return past  # what the method has learnt holds only for the old bounds and constraints
+    return past._replace(
+        carry=memory.carry, has_other_tolerances=not terms.has_tolerances_of(earlier)
+    )
+
+
+def _agree(levels: Levels, earlier: Levels) -> bool:
+    """Constraints that fail now, or that there are none of, show no change."""
+    return bool(np.isnan(levels).all()) or np.allclose(levels, earlier, SAME_VALUE, _ROUNDING, True)
 
 
 def _source_of(domain: Domain, method: Method, sign: int) -> str:

@@ -8,11 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from liso_jax._driver.arguments import asks_to_stop
 from liso_jax._driver.outcome import SAME_VALUE
 from liso_jax._driver.result import Result, Status
 from liso_jax._methods.base import Method
 from liso_jax._problem.task import MAX_BUDGET
 from liso_jax._pytrees.structs import replace
+from liso_jax.host._claims import Claims
 from liso_jax.host._constraints import Levels
 from liso_jax.host._domain import Domain
 from liso_jax.host._evaluation import Evaluator, logger
@@ -71,6 +73,8 @@ class Run:
     def solve(self) -> Result:
         self.journal.check_fits(self.budget)
         self._ranking = Ranking(self.sign, self.domain.task.limits)
+        if self._ends_with_closing():
+            self.journal.legs.append({})
         self._open_last_leg()
         if not self._replay():
             logger.warning(
@@ -85,10 +89,9 @@ class Run:
         try:
             if self._told_at == self._count:  # the callback may have stopped the run just here
                 self._leg.is_stopped |= self._calls_off()
-            self.evaluate(self._next_job, self._report)
-            self._leg.tell_the_rest()
-            self._observe(math.inf)
-            return self._result(self._closing())
+            while self._corrects_a_claim(closing := self._search()):
+                self._go_on_after(closing)
+            return self._result(closing)
         except KeyboardInterrupt as interrupt:
             self._is_called_off = True
             self._leg.tell_the_rest()
@@ -98,6 +101,43 @@ class Run:
             )
             raise
 
+    def _search(self) -> Record:
+        """Runs the leg to its end, and returns the answer with its value."""
+        self.evaluate(self._next_job, self._report)
+        self._leg.tell_the_rest()
+        self._observe(math.inf)
+        closing = self._closing()
+        point, least = self._best_so_far()
+        is_lone_crash = closing.raised and not self._leg.outage.streak
+        if is_lone_crash and math.isfinite(least) and not self.domain.task.stochastic:
+            return Record(point, self.sign * least, False, 0, tuple(self._leg.stepper.best_levels))
+        return closing
+
+    def _corrects_a_claim(self, closing: Record) -> bool:
+        return bool(self._claims_after(self._claims, [closing]).corrections)
+
+    def _claims_after(self, claims: Claims, evaluations: list[Record]) -> Claims:
+        telling = [] if self.domain.task.stochastic else evaluations
+        claims, can_check = Claims(claims.past, claims.known), len(evaluations) < self.budget
+        return claims.after(telling, self.sign, self.domain.grid, can_check)
+
+    def _go_on_after(self, closing: Record) -> None:
+        """A closing evaluation that shows a given value wrong is the last sample of its leg."""
+        legs, index = self.journal.legs, self._leg.issued
+        if self._count < self.budget:  # else the file would no longer fit this budget
+            self.journal.add_sample(index, closing)
+        legs[-1][index] = closing
+        legs.append({})
+        self._open_last_leg()
+        self._is_live = True
+        self._leg.is_stopped |= self._is_called_off
+
+    def _ends_with_closing(self) -> bool:
+        """Whether the file was last written by `_go_on_after`."""
+        legs = self.journal.legs
+        closing = self.journal.closings.get(sum(map(len, legs)) - 1)
+        return bool(closing and legs[-1] and np.array_equal(legs[-1][max(legs[-1])].x, closing.x))
+
     def _open_last_leg(self) -> None:
         """Starts the method, and tells it all that was evaluated before this leg."""
         inherited = [record for leg in self.journal.legs[:-1] for record in leg.values()]
@@ -105,17 +145,21 @@ class Run:
         self._count = self._failed = 0
         self._inherited, self._told_at, self._is_live = len(inherited), -1, False
         self._has_returned = self._ranking.best_of(self.past.records) is not None
-        for record in (*self.past.records, *self.known):
+        known = self.past.with_known(self.known, self.domain.grid)
+        self._claims = claims = self._claims_after(Claims(self.past, known), inherited)
+        for record in claims.past.records:
             self._keeper.add(record)
+        for record in claims.known:
+            self._keeper.add(record, is_claimed=True)
         for record in inherited:
             self._tick(record)
-        budget, grid = self.budget - 1 - len(inherited), self.domain.grid
+        budget, grid = max(self.budget - 1 - len(inherited), 0), self.domain.grid
         stepper = self._start(inherited, budget)
-        given = [*self.past.records, *self.known, *inherited]
+        given = [*claims.known, *claims.past.records, *inherited]  # in a cell, the last counts
         # The method cannot be relied on to answer with a point that it did not draw. But an
         # average that goes on from where it was stays the answer.
-        averages_on = self.past.carry and not inherited and not stepper.needs_fresh_values
-        rivals = [] if self.domain.task.limits else self.known if averages_on else given
+        averages_on = claims.past.carry and not inherited and not stepper.needs_fresh_values
+        rivals = [] if self.domain.task.limits else claims.known if averages_on else given
         self._best_given = self._ranking.best_of(rivals)
         self._best_earlier = best = self._ranking.best_of(given)
         cells = {
@@ -139,7 +183,7 @@ class Run:
 
     def _start(self, inherited: list[Record], budget: int) -> Stepper:
         """The method as `resume` left it, or else at the best point of the earlier samples."""
-        task, key, past = self.domain.task, self.key, self.past
+        task, key, past = self.domain.task, self.key, self._claims.past
         if past.num_evals:
             key = jax.random.fold_in(jax.random.fold_in(key, _NO_BATCH), past.num_evals)
         if inherited:
@@ -150,8 +194,8 @@ class Run:
             task = replace(task, x0=best.x.astype(task.dtype))
         stepper = Stepper(self.method, task, key, budget)
         if carry:
-            stepper.restore(carry, past.tally(self.sign))
-        if records := self._ranking.usable([*earlier, *self.known]):
+            stepper.restore(carry, past.tally(self.sign), past.has_other_tolerances)
+        if records := self._ranking.usable([*earlier, *self._claims.known]):
             values = np.array([self._ranking.outcome(record) for record in records])
             stepper.adopt(np.array([record.x for record in records]), values)
         return stepper
@@ -183,6 +227,8 @@ class Run:
         record = self._ranking.record(sample.point, value, error, levels)
         record = record._replace(taken=leg.taken * self.evaluate.is_parallel)
         self.journal.add_sample(index, record)
+        if self._claims.records:  # if one proves wrong, the next leg needs these
+            self.journal.legs[-1][index] = record
         self._tick(record)
         leg.finish(index, *self._ranking.as_told(record))
         if error is not None:
@@ -196,16 +242,16 @@ class Run:
         return self._calls_off() or stops or self._is_done(stepper)
 
     def _is_done(self, stepper: Stepper) -> bool:
-        return stepper.converged or (self.target is not None and stepper.best_value <= self.target)
+        return stepper.converged or self._meets_target(stepper)
+
+    def _meets_target(self, stepper: Stepper) -> bool:
+        return self.target is not None and stepper.best_value <= self.target
 
     def _calls_off(self) -> bool:
         """Asks the callback, unless it has said so already or the batch is a replayed one."""
         if self.callback and self._is_live and not self._is_called_off:
             self._is_called_off = True  # which stays if the callback raises
-            reply = self.callback(self._so_far())
-            # What a logging call happens to return, such as a count of bytes, is no answer.
-            is_boolean = isinstance(reply, bool) or getattr(reply, "dtype", None) == np.dtype(bool)
-            self._is_called_off = is_boolean and bool(reply)
+            self._is_called_off = asks_to_stop(self.callback(self._so_far()))
         return self._is_called_off
 
     def _observe(self, batches: float) -> None:
@@ -222,9 +268,19 @@ class Run:
             answer = best.x
         if leg.best_untold and leg.best_untold.value < leg.stepper.best_value:
             answer = leg.best_untold.point
-        known = leg.grid and leg.cells.get(leg.grid.cell_of(answer))
-        if count not in closings and known:
-            return Record(answer, self.sign * known.value, known.raised, levels=known.levels)
+        claim = self._holder_of_best(self._claims.records)
+        if claim and (self.domain.task.limits or self._meets_target(leg.stepper)):
+            answer = claim.x
+        if count >= self.budget:  # the last went on a closing evaluation that showed a claim wrong
+            return self._best_evaluated()
+        for correction in self._claims.corrections:
+            if np.array_equal(correction.x, answer):
+                return correction
+        seen = leg.grid and leg.cells.get(leg.grid.cell_of(answer))
+        # A budget of 1 leaves no search, and on a grid asks only for the best that is known.
+        needs_check = self.budget > 1 and self._holder_of_best(self._claims.known)
+        if count not in closings and seen and not needs_check:
+            return claim or Record(answer, self.sign * seen.value, seen.raised, levels=seen.levels)
 
         def report(index: int, value: float, error: BaseException | None, levels: Levels) -> None:
             closings[count] = self._ranking.record(answer, value, error, levels)
@@ -240,9 +296,27 @@ class Run:
         self._tick(closings[count])
         return closings[count]
 
+    def _holder_of_best(self, records: Sequence[Record]) -> Record | None:
+        """The one of `records` that is the method's best point, to within its rounding."""
+        stepper, grid = self._leg.stepper, self.domain.grid
+        if self.domain.task.stochastic or stepper.best_value == math.inf:
+            return None
+        for each in records:
+            if self.sign * each.value == stepper.best_value and (
+                cell_of(each.x, grid) == cell_of(stepper.best_point, grid)
+                or (not grid and np.allclose(each.x, stepper.best_point))
+            ):
+                return each
+        return None
+
+    def _best_evaluated(self) -> Record:
+        samples = [record for leg in self.journal.legs for record in leg.values()]
+        holder = self._holder_of_best([*samples, *self._claims.records])
+        return holder or self._best_earlier or samples[-1]
+
     def _warn_if_changed(self, closing: Record) -> None:
         """A function cannot be compared with an earlier call's, but its value at the answer can."""
-        earlier = self._best_earlier
+        earlier = self._holder_of_best(self._claims.records) or self._best_earlier
         if not earlier or self.domain.task.stochastic or (earlier.x != closing.x).any():
             return
         if not math.isclose(closing.value, earlier.value, rel_tol=SAME_VALUE):
@@ -270,14 +344,17 @@ class Run:
 
     def _so_far(self) -> Result:
         """The result without a closing evaluation, which would come out of the budget."""
-        stepper, untold = self._leg.stepper, self._leg.best_untold
-        point, least = stepper.best_point, stepper.best_value
-        if untold and untold.value < least:
-            point, least = untold.point, untold.value
+        stepper, (point, least) = self._leg.stepper, self._best_so_far()
         best = point, self.sign * least
         answer = (stepper.answer, math.nan) if self.domain.task.stochastic else best
         self._observe(0)
         return self._decoded(*answer, *best, math.isfinite(least), Status.STOPPED)
+
+    def _best_so_far(self) -> tuple[np.ndarray, float]:
+        stepper, untold = self._leg.stepper, self._leg.best_untold
+        if untold and untold.value < stepper.best_value:
+            return untold.point, untold.value
+        return stepper.best_point, stepper.best_value
 
     def _decoded(
         self, x: Any, fun: Any, best_x: Any, best_fun: Any, success: Any, status: Status

@@ -15,7 +15,7 @@ from liso_jax._driver.result import Result
 from liso_jax._methods.absorbing import absorb, adopt_batch, hands_of
 from liso_jax._methods.base import Method, answer, start
 from liso_jax._methods.covariance_liso import CovarianceLiso
-from liso_jax._methods.state import State, Tally
+from liso_jax._methods.state import State, Tally, reopened
 from liso_jax._problem.task import MAX_BUDGET, Task
 from liso_jax._pytrees.structs import PyTree, replace
 from liso_jax.host._packing import Packed, pack
@@ -62,7 +62,7 @@ class Stepper:
         """The state, in NumPy."""
         return replace(self._carry, rows=tuple(map(np.asarray, self._carry.rows)))
 
-    def restore(self, carry: Packed, tally: Tally) -> None:
+    def restore(self, carry: Packed, tally: Tally, reopens: bool = False) -> None:
         """Takes over another stepper's state, with a tally that has gone on since."""
         if not carry.is_like(self._carry):
             raise ValueError(
@@ -70,6 +70,7 @@ class Stepper:
                 "batch_size, and with keep_samples the budget."
             )
         old, search = carry.unpack()
+        search = reopened(search) if reopens else search
         tally = jax.tree.map(lambda new, like: np.asarray(new, like.dtype), tally, old)
         with jax.enable_x64(True):
             self._carry = jax.device_put(pack((tally, search), np), _processor())
