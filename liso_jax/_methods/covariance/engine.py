@@ -187,7 +187,10 @@ class Engine:
         run, chosen = self.learner.learn(task, lane.run, told, lane.progress.best, clock)
         least = chosen.median if noisy else told.values.min()
         width = (run.gaussian.widths / task.near_widths).max()
-        progress = lane.progress.after(chosen, least, best.value, run.learning_rate, width)
+        patience, has_stairs = self.restarts.patience(task), rounding.is_continuous(task.lattice)
+        progress = lane.progress.after(
+            chosen, least, best.value, run.learning_rate, width, patience, has_stairs
+        )
         if noisy:
             progress = progress._replace(best=progress.level)
         elif task.limits is None:
@@ -236,7 +239,7 @@ class Engine:
         if self.xtol is not None:
             met |= widths.max() <= self.xtol
         if self.ftol is not None:
-            met |= chosen.median - progress.best <= self.ftol
+            met |= (chosen.median - progress.best <= self.ftol) & (chosen.spread > 0)
         return met & progress.has_contrast
 
     @property

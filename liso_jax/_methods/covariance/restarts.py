@@ -70,7 +70,7 @@ class Restarts:
 
     def is_over(self, task: Task, plan: Plan, progress: Progress, has_settled: Array) -> Array:
         unit = task.dim / self.size  # batches, for one evaluation a coordinate
-        patience = self._patience(task)
+        patience = self.patience(task)
         is_stuck = (progress.stalled > patience) | (progress.creep.generations > 2 * patience)
         is_futile = ~progress.has_gained & (progress.stalled > _SWEEP_TRIAL * unit)
         is_futile |= plan.age > _HEAD_START * unit  # one that only creeps
@@ -82,7 +82,7 @@ class Restarts:
         Among ripples its steps are random, which gives the step size no reason to fall. It would
         end without having gone down into any of the minima around it.
         """
-        return (_COOLING * progress.stalled / self._patience(task)).astype(task.dtype)
+        return (_COOLING * progress.stalled / self.patience(task)).astype(task.dtype)
 
     def must_polish(self, task: Task, plan: Plan, progress: Progress, left: Array) -> Array:
         """Whether a slow run holds the best point, with only `left` evaluations to go."""
@@ -131,7 +131,7 @@ class Restarts:
         rate = jnp.where(plan.is_a(Kind.LARGE), plan.large_rate, 1)
         return first.scaled(jnp.log(size))._replace(mean=mean), rate
 
-    def _patience(self, task: Task) -> float:
+    def patience(self, task: Task) -> float:
         return _PATIENCE + _PATIENCE_PER_DIM * task.dim / self.size
 
 

@@ -17,6 +17,11 @@ _QUIET = 1 / 6  # likewise one in 370
 _WIDE_SHARE = 8  # one slot in so many
 
 
+def is_continuous(lattice: Lattice | None) -> Bool[Array, ""]:
+    """Whether any coordinate is. If none is, equal values are most likely one point drawn twice."""
+    return jnp.array(True) if lattice is None else ~jnp.all(lattice.is_whole)
+
+
 def is_frozen(lattice: Lattice, gaussian: Gaussian) -> Bool[Array, " d"]:
     return gaussian.widths < _FROZEN * lattice.steps(gaussian.mean)
 
@@ -27,7 +32,7 @@ def is_narrow(lattice: Lattice, gaussian: Gaussian) -> Bool[Array, " d"]:
     A jump to the next number can far outweigh the noise. The continuous coordinates would be
     narrowed without end to be rid of it.
     """
-    return (gaussian.widths < _NARROW * lattice.steps(gaussian.mean)) & ~lattice.is_whole.all()
+    return (gaussian.widths < _NARROW * lattice.steps(gaussian.mean)) & is_continuous(lattice)
 
 
 def neighbours(
@@ -58,5 +63,5 @@ def settled(lattice: Lattice, gaussian: Gaussian, is_noisy: bool) -> Gaussian:
     gaussian = gaussian._replace(mean=jnp.where(lattice.is_whole, mean, gaussian.mean))
     if not is_noisy:
         return gaussian
-    least = jnp.where(lattice.is_whole.all(), _NARROW, _QUIET) * lattice.steps(gaussian.mean)
+    least = jnp.where(is_continuous(lattice), _QUIET, _NARROW) * lattice.steps(gaussian.mean)
     return gaussian.scaled(jnp.log(jnp.fmax(least / gaussian.widths, 1)))

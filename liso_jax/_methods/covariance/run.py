@@ -150,7 +150,8 @@ class Learner:
         log_growth *= ~is_foreign
         # Equal values show no way to go: look further out, or closer in if they all failed.
         blind = rate * jnp.where(jnp.isfinite(chosen.best), _BLIND_GROWTH, -_BLIND_GROWTH)
-        is_blind = ~chosen.pull.any() & (is_sample.sum() > 2)
+        is_level = (chosen.spread == 0) & rounding.is_continuous(task.lattice) & (pacing is None)
+        is_blind = (is_level | ~chosen.pull.any()) & (is_sample.sum() > 2)
         if pacing is None:
             gaussian = run.gaussian.scaled(jnp.where(is_blind, blind, log_growth))
             return run._replace(gaussian=_within_bounds(task, gaussian)), chosen

@@ -38,7 +38,9 @@ class Progress(NamedTuple):
     best_level: Scalar
     stalled: Scalar  # generations since the best value or the level last fell
     flat: Scalar  # a fading count of batches that promise no gain
-    has_contrast: Bool[Array, ""]  # whether any batch has had two different values
+    has_contrast: Bool[
+        Array, ""
+    ]  # whether any batch has had a best value that stood out from rounding
     creep: Creep
 
     @classmethod
@@ -61,7 +63,14 @@ class Progress(NamedTuple):
         return self.has_gained & _trails(chosen, self.best)
 
     def after(
-        self, chosen: Weights, least: Scalar, record: Scalar, learning_rate: Scalar, width: Scalar
+        self,
+        chosen: Weights,
+        least: Scalar,
+        record: Scalar,
+        learning_rate: Scalar,
+        width: Scalar,
+        patience: float,
+        has_stairs: Bool[Array, ""],
     ) -> "Progress":
         """Takes in a batch. `least` counts its probes too, and `record` is the best of all runs.
 
@@ -73,18 +82,22 @@ class Progress(NamedTuple):
         best = jnp.minimum(least, self.best)
         improved = (least < self.best) | (level < self.best_level)
         # A sigma that is far too small blurs each batch too, but values still fall between them.
-        is_blurred = (chosen.spread <= resolution(chosen.best)) & ~(
-            least < self.best - resolution(least)
-        )
-        has_contrast = self.has_contrast | chosen.pull.any()
-        is_flat = is_blurred & has_contrast | _trails(chosen, record) | jnp.isinf(best)
+        gains, trails = least < self.best - resolution(least), _trails(chosen, record)
+        is_rounding = chosen.grain <= resolution(chosen.best)
+        has_contrast = self.has_contrast | chosen.pull.any() & ~is_rounding
+        is_blurred = (chosen.spread <= resolution(chosen.best)) & has_contrast & ~gains
+        # Values that are equal without being rounded alike lie on a stair. The next may be lower.
+        is_stair = is_blurred & ~is_rounding & has_stairs
+        has_waited = jnp.maximum(self.stalled, self.creep.generations) > patience / 2
+        flat = jnp.where(gains & ~trails, 0, self.flat * (1 - 1 / (2 * _FLAT_BATCHES)))
+        flat += is_blurred & ~is_stair | trails | jnp.isinf(best)
         return Progress(
             best=best,
             rival=self.rival,
             level=level,
             best_level=jnp.minimum(level, self.best_level),
             stalled=jnp.where(improved, 0, self.stalled + rate),
-            flat=self.flat * (1 - 1 / (2 * _FLAT_BATCHES)) + is_flat,
+            flat=jnp.where(is_stair & has_waited, _FLAT_BATCHES, flat),
             has_contrast=has_contrast,
             creep=self.creep.after(best, width, rate),
         )

@@ -18,6 +18,7 @@ class Weights(NamedTuple):
     alpha: Scalar
     best: Scalar
     spread: Scalar  # how far the median value lies above the best; NaN without two finite ones
+    grain: Scalar  # how far the next distinct value lies above the best; inf if there is none
 
     @property
     def median(self) -> Scalar:
@@ -51,6 +52,7 @@ def weigh(
         alpha=alpha,
         best=best,
         spread=jnp.where(finite.sum() > 1, median, jnp.nan),
+        grain=jnp.where(gaps > 0, gaps, jnp.inf).min(),
     )
 
 
