@@ -1,14 +1,15 @@
-"""The methods inside other tools: `scipy_method` for SciPy and `LisoSampler` for Optuna."""
+"""Bridges to other tools: our methods in SciPy and Optuna, and evosax's strategies here."""
 
 from typing import TYPE_CHECKING, Any
 
 from liso_jax._extras import require as _require
+from liso_jax.interop._evosax import from_evosax
 from liso_jax.interop._scipy import scipy_method
 
 if TYPE_CHECKING:
     from liso_jax.interop._optuna import LisoSampler
 
-__all__ = ["LisoSampler", "scipy_method"]
+__all__ = ["LisoSampler", "from_evosax", "scipy_method"]
 
 
 def __getattr__(name: str) -> Any:
