@@ -74,6 +74,8 @@ def error_curves(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem(fun, x0, minimizer), got {problem!r}.")
+    if problem.constraints is not None or problem.integrality is not None:
+        raise ValueError("error_curves takes no constraints or integrality. Use compare.")
     sigma, budget = check_method(method).sigma, check_budget(budget)
     task = make_task(problem.x0, sigma, problem.bounds, budget, problem.stochastic)
     check_call(problem.fun, problem.args)

@@ -1,26 +1,35 @@
-"""A problem with a known minimizer, and the paper's three functions."""
+"""A problem to measure methods on, and the paper's three functions."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from liso_jax._problem.constraints import Constraint
 from liso_jax._pytrees.structs import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A function to minimize, with the answer to measure errors from.
+    """A function to minimize, and what is known of its answer. Methods never see that.
 
     Attributes:
         fun: As in `minimize`.
         x0: The start.
-        minimizer: A tree like `x0`, or a scalar. Methods never see it.
+        minimizer: A tree like `x0`, or a scalar. Only `error_curves` reads it.
         bounds: As in `minimize`.
         args: As in `minimize`.
         stochastic: As in `minimize`.
+        minimum: The least value. Without it, a study measures from the best value that it found.
+        noiseless: With `stochastic`, `noiseless(x, *args)` is the value without noise.
+        constraints: As in `minimize`. A study counts only feasible points.
+        integrality: As in `minimize`.
+        spread: A scalar or a tree like `x0`. In a study, each seed starts at a point drawn
+            uniformly from `x0 - spread` to `x0 + spread`, inside the bounds.
+        sigma: In a study, the starting scale of the methods that set none.
+        group: The problems of one group also get a score of their own.
     """
 
     fun: Callable[..., Any]
@@ -29,6 +38,14 @@ class Problem:
     bounds: Any = None
     args: tuple[Any, ...] = ()
     stochastic: bool = False
+    _: dataclasses.KW_ONLY
+    minimum: float | None = None
+    noiseless: Callable[..., Any] | None = None
+    constraints: Constraint | Sequence[Constraint] | None = None
+    integrality: PyTree = None
+    spread: PyTree = 0.0
+    sigma: PyTree = None
+    group: str | None = None
 
 
 def sphere(x: jax.Array) -> jax.Array:

@@ -1,0 +1,38 @@
+"""What a traced program tells of its needs."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from jax.extend.core import jaxprs_in_params
+
+_SOLVERS = {
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+}
+
+
+def has_batched_solver(jaxpr: Any) -> bool:
+    """Whether it hands LAPACK several matrices at once."""
+    return any(
+        equation.primitive.name in _SOLVERS
+        and any(math.prod(var.aval.shape[:-2]) > 1 for var in equation.invars)
+        for equation in _equations(jaxpr)
+    )
+
+
+def largest_array(jaxpr: Any) -> int:
+    """In bytes."""
+    made = (var.aval for equation in _equations(jaxpr) for var in equation.outvars)
+    return max(map(num_bytes, made), default=0)
+
+
+def num_bytes(array: Any) -> int:
+    return array.size * array.dtype.itemsize if hasattr(array, "dtype") else 0
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)

@@ -1,0 +1,98 @@
+"""A study's table and figures."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from study_cases import March, bowl, compare
+
+from liso_jax.experiments import _bootstrap
+
+
+@pytest.fixture(scope="module")
+def study():
+    methods = {"quick": March(0.5), "twin": March(0.5), "slow": March(0.9)}
+    problems = {name: bowl(spread=0.9, group=name[0]) for name in ("a1", "a2", "b1")}
+    return compare(methods, problems, num_seeds=12)
+
+
+@pytest.fixture
+def plt():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+    yield pyplot
+    pyplot.close("all")
+
+
+def intervals(scores, **options):
+    return _bootstrap.estimates(scores, _bootstrap.deviations(scores).mean(1), **options)
+
+
+def test_on_one_problem_the_interval_is_near_students():
+    scores = np.random.default_rng(0).normal(size=(1, 1, 12))
+    (estimate,), expected = intervals(scores), stats.ttest_1samp(scores.ravel(), 0)
+    assert estimate.error == pytest.approx(stats.sem(scores.ravel()), rel=0.05)
+    assert estimate[1:3] == pytest.approx(expected.confidence_interval(), abs=0.04)
+
+
+def test_intervals_cover_the_truth_with_few_seeds():
+    scores = np.random.default_rng(0).normal(size=(600, 3, 4)) * [[1], [2], [0.1]]
+    assert 0.92 < np.mean([each.lower < 0 < each.upper for each in intervals(scores)]) < 0.98
+    assert sum(not e.lower < 0 < e.upper for e in intervals(scores, together=True)) <= 1
+
+
+def test_the_table_tells_methods_apart_only_where_they_differ(study):
+    table = study.table()
+    assert table.differences["quick", "twin"] == (0, 0, 0, 0)
+    assert table.differences["slow", "quick"].upper < 0
+    assert table.groups["a"]["slow"].mean == pytest.approx(study.scores[2, :2].mean())
+    assert table.solved == {"quick": 1, "twin": 1, "slow": 0}
+    rows = {line.split("|")[1].strip(): line for line in str(table).splitlines() if "|" in line}
+    assert "cannot be told apart" in rows["quick - twin"]
+    assert "quick is better" in rows["quick - slow"]
+    assert ("twin", "slow") not in study.table(baseline="quick").differences
+
+
+def test_the_expected_running_time_charges_for_runs_that_miss(study):
+    times = study.hits[2, 0, :, 23]
+    assert 0 < np.isfinite(times).sum() < 12
+    expected = np.where(np.isfinite(times), times, 30).sum() / np.isfinite(times).sum()
+    assert study.table(target=10**-2.6).ert["a1"]["slow"] == pytest.approx(expected)
+
+
+def test_select_takes_names_and_groups(study):
+    part = study.select(methods=["slow", "quick"], problems="a")
+    assert (part.methods, part.problems) == (("slow", "quick"), ("a1", "a2"))
+    np.testing.assert_array_equal(part.best, study.best[[2, 0], :2])
+
+
+def test_the_ecdf_ends_at_the_share_of_targets_reached(study, plt):
+    (panel,) = study.plot().axes
+    assert [line.get_label() for line in panel.lines] == list(study.methods)
+    ends = [line.get_ydata()[-1] for line in panel.lines]
+    np.testing.assert_allclose(ends, np.isfinite(study.hits).mean((1, 2, 3)))
+    figure, ax = plt.subplots()
+    assert study.plot(ax=ax) is figure
+
+
+def test_convergence_has_a_panel_a_function(study, plt, tmp_path):
+    figure = study.plot("convergence")
+    assert [panel.get_title() for panel in figure.axes] == ["a1", "a2", "b1"]
+    below = study.best[2, 0] <= figure.axes[0].lines[2].get_ydata()
+    assert np.isin(below.sum(0), (6, 7)).all()
+    figure.savefig(tmp_path / "figure.pdf")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda study: study.plot("pie"), "kind must be"),
+        (lambda study: study.plot(by="seed"), "by must be"),
+        (lambda study: study.table(target=0.3), "target must be"),
+        (lambda study: study.table(baseline="x"), "baseline must be"),
+        (lambda study: study.select(methods="x"), "not among the methods"),
+        (lambda study: study.export_coco("unused"), "COCO's format is for"),
+    ],
+)
+def test_bad_arguments_are_named(study, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(study)
