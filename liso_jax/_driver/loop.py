@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from liso_jax._driver import repeating
 from liso_jax._methods.absorbing import absorb
-from liso_jax._methods.base import Method
+from liso_jax._methods.base import Method, require_room
 from liso_jax._methods.state import Draw, State, Tally
 from liso_jax._problem.task import Task
 from liso_jax._pytrees.structs import PyTree, replace, select
@@ -101,6 +101,7 @@ class Loop:
         rows = jax.tree.map(
             lambda row: jnp.broadcast_to(row, (count, *row.shape)), self.observe(state, extra)
         )
+        require_room(self.method, self.task, (state._search, extra, rows))
         return Carry(state._tally.num_evals, zero, state._tally, state._search, extra, rows, zero)
 
     def is_busy(self, carry: Carry, end: Any) -> jax.Array:

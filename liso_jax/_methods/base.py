@@ -179,7 +179,18 @@ def start(method: Method, task: Task) -> State:
     check_restrictions(method, task)
     shape = (method._size(task), task.dim)
     checks.require_memory("A batch", shape, task.dtype, "Lower batch_size.")
-    return State(task, Tally.start(task), method._start(task))
+    search = method._start(task)
+    require_room(method, task, search)
+    return State(task, Tally.start(task), search)
+
+
+def require_room(method: Method, task: Task, kept: PyTree) -> None:
+    """Refuses a search if the device cannot hold a batch beside what is `kept` between batches."""
+    size = method._size(task) * task.dim * task.dtype.itemsize
+    kinds = map(jax.typeof, jax.tree.leaves(kept))
+    size += sum(kind.size * kind.dtype.itemsize for kind in kinds)
+    mend = "Lower batch_size, or search fewer coordinates."
+    checks.require_bytes(f"A search in {task.dim:,} coordinates", size, mend)
 
 
 def answer(method: Method, state: State) -> jax.Array:

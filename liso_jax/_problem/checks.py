@@ -1,7 +1,10 @@
 """Checks of arguments, for whatever is known before the run. Traced values pass unchecked."""
 
+import contextlib
 import operator
 import os
+import re
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -79,18 +82,27 @@ def masked_as_nan(values: Any) -> Any:
 
 def require_memory(what: str, shape: tuple[int, ...], dtype: Any, mend: str) -> None:
     """Refuses an array that the device cannot hold with its working copies."""
-    working_copies = 3
-    needed = working_copies * float(np.prod(shape, dtype=float)) * np.dtype(dtype).itemsize
+    what = f"{what} of {' x '.join(f'{n:,}' for n in shape)} {np.dtype(dtype).name}"
+    require_bytes(what, float(np.prod(shape, dtype=float)) * np.dtype(dtype).itemsize, mend)
+
+
+def require_bytes(what: str, size: float, mend: str) -> None:
+    working_copies = 3  # a step's input, its output and its scratch
+    needed = working_copies * size
     if needed > 1e8 and needed > (available := _device_bytes()):
         raise ValueError(
-            f"{what} of {' x '.join(f'{n:,}' for n in shape)} {np.dtype(dtype).name} needs about "
-            f"{needed / 1e9:,.1f} GB, and the device has {available / 1e9:,.1f} GB. {mend}"
+            f"{what} needs about {needed / 1e9:,.1f} GB, and the device has "
+            f"{available / 1e9:,.1f} GB. {mend}"
         )
 
 
 def _device_bytes() -> float:
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit
+    with contextlib.suppress(OSError):  # only Linux says how much other programs leave
+        report = Path("/proc/meminfo").read_text()
+        if len(free := re.findall(r"(?:MemAvailable|SwapFree): +(\d+) kB", report)) == 2:
+            return 1024 * sum(map(int, free))
     if hasattr(os, "sysconf"):
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return np.inf

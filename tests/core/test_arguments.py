@@ -7,6 +7,7 @@ from cases import KEY, QUICK, bowl
 
 import liso_jax as liso
 from liso_jax import host
+from liso_jax._problem import checks
 
 
 @pytest.mark.parametrize(
@@ -38,3 +39,15 @@ def test_a_traced_target_that_is_no_number_is_invalid():
         return liso.minimize(bowl, 0.0, key=KEY, budget=1, method=QUICK, target=target).status
 
     assert jax.jit(status)(np.nan) == liso.Status.INVALID_INPUT
+
+
+@pytest.mark.parametrize(
+    ("entry", "method"),
+    [(liso.minimize, None), (host.minimize, None), (liso.minimize, QUICK)],
+    ids=["its state", "on the host", "its history"],
+)
+def test_a_search_too_large_for_the_memory_is_refused(entry, method, monkeypatch):
+    """A batch alone would fit."""
+    monkeypatch.setattr(checks, "_device_bytes", lambda: 3e8)
+    with pytest.raises(ValueError, match=r"300,000 coordinates needs about .* GB"):
+        entry(bowl, np.zeros(300_000, "float32"), key=KEY, budget=10_000, method=method)
