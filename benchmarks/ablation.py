@@ -6,17 +6,18 @@ At the default batch the figure is the score. With `--batch` it is the steps to 
 import argparse
 import contextlib
 import dataclasses
-import itertools
+import time
+import warnings
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from bbob_liso import covariance_liso
-from bbob_suite import FUNCTIONS, Problem
+from bbob import default_study
 from wide import liso_steps
-from wide_suite import MOST_STEPS, WideProblem
+from wide_suite import MOST_STEPS
 
+from liso_jax import experiments
 from liso_jax._math import weights
 from liso_jax._methods.covariance import parts, weighing
 
@@ -59,7 +60,8 @@ def swapped(swap):
 
 
 def mean_and_error(changes):
-    return changes.mean(), changes.std(ddof=1) / np.sqrt(len(changes))
+    """Of paired changes, as (problem, seed). The problems are fixed, so only seeds add error."""
+    return changes.mean(), np.sqrt(changes.var(1, ddof=1).mean() / changes.size)
 
 
 def compare_scores(scores, whole):
@@ -68,34 +70,40 @@ def compare_scores(scores, whole):
 
 
 def compare_steps(steps, whole):
-    """Over what either solves. An unsolved problem counts as MOST_STEPS."""
+    """Over the problems that either ever solves. An unsolved run counts as MOST_STEPS."""
     ratios = np.minimum(steps, MOST_STEPS) / np.minimum(whole, MOST_STEPS)
-    change, error = mean_and_error(np.log(ratios[np.minimum(steps, whole) < np.inf]))
-    return f"solves {(steps < np.inf).sum()}, {np.exp(change):.2f} times the steps +- {error:.0%}"
+    change, error = mean_and_error(np.log(ratios[np.minimum(steps, whole).min(1) < np.inf]))
+    solved = (steps < np.inf).mean(1).sum()
+    return f"solves {solved:.1f}, {np.exp(change):.2f} times the steps +- {error:.0%}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dim", type=int, default=5)
+    parser.add_argument("--dim", type=int, default=10)
     parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--seeds", type=int, default=8, help="for each instance; at least 2")
     parser.add_argument("--batch", type=int)
+    parser.add_argument("--only", nargs="+", default=list(VARIANTS), choices=list(VARIANTS))
     parser.add_argument("--skip", nargs="+", default=[], choices=list(VARIANTS)[1:])
     options = parser.parse_args()
+    warnings.filterwarnings("error", ".* failed on ")  # or a broken variant would just score 0
     jax.config.update("jax_enable_x64", True)
-    cases = list(itertools.product(FUNCTIONS, [options.dim], options.instances))
 
-    def measure(case):
+    def measure():
         if options.batch:
-            return liso_steps(WideProblem(*case), options.batch)
-        return Problem(*case).score(covariance_liso)
+            problems = experiments.bbob(options.dim, options.instances)
+            return liso_steps(problems, options.batch, seeds=options.seeds)
+        return default_study(options.dim, options.instances, options.seeds).scores[0]
 
     compare, results = compare_steps if options.batch else compare_scores, {}
-    for name, swap in VARIANTS.items():
+    for name in dict.fromkeys(["everything", *options.only]):
         if name in options.skip:
             continue
-        with swapped(swap):
-            results[name] = np.array([measure(case) for case in cases])
-        print(f"{name:<28}{compare(results[name], results['everything'])}", flush=True)
+        began = time.perf_counter()
+        with swapped(VARIANTS[name]):
+            results[name] = measure()
+        change, seconds = compare(results[name], results["everything"]), time.perf_counter() - began
+        print(f"{name:<28}{change}, in {seconds:.0f} s", flush=True)
 
 
 if __name__ == "__main__":

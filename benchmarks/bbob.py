@@ -5,24 +5,35 @@ import itertools
 
 import jax
 import numpy as np
-from bbob_liso import covariance_liso
 from bbob_peers import PEERS, cached_scores, peer_score
-from bbob_suite import FUNCTIONS, GROUPS, Problem
+from bbob_suite import BUDGET_PER_DIM, FUNCTIONS, GROUPS
+
+import liso_jax as liso
+from liso_jax import experiments
+
+
+def default_study(dim, instances, seeds):
+    methods, problems = {"ours": liso.CovarianceLiso()}, experiments.bbob(dim, instances)
+    options = {"key": jax.random.key(0), "budget": BUDGET_PER_DIM * dim, "num_seeds": seeds}
+    return experiments.compare(methods, problems, **options)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", type=int, nargs="+", default=[2, 5, 10, 20])
     parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--seeds", type=int, default=4, help="ours; a peer runs once")
     parser.add_argument(
         "--cached-peers", action="store_true", help="run no peer; compare where a score is cached"
     )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for dim in options.dims:
-        cases = list(itertools.product(FUNCTIONS, [dim], options.instances))
-        ours = {case: Problem(*case).score(covariance_liso) for case in cases}
-        print(f"d = {dim}: CovarianceLiso scores {np.mean(list(ours.values())):.3f}")
+        cases = list(itertools.product(FUNCTIONS, [dim], sorted(set(options.instances))))
+        study = default_study(dim, options.instances, options.seeds)
+        ours = dict(zip(cases, study.scores[0].mean(1), strict=True))
+        score = study.table().scores["ours"]
+        print(f"d = {dim}: CovarianceLiso scores {score.mean:.3f} +- {score.error:.3f}")
         print("  by function:", *(f"{f}:{mean_over(ours, [f]):.2f}" for f in FUNCTIONS))
         for peer in PEERS:
             cached = cached_scores()

@@ -1,4 +1,4 @@
-"""COCO's BBOB problems, and the score of one run on one of them."""
+"""BBOB for peers that run in Python: COCO's problems, and the score that a study would give."""
 
 import contextlib
 

@@ -3,9 +3,9 @@
 import jax
 
 
-def run_strategy(strategy_class, fun, x0, population, generations, key):
+def run_strategy(strategy_class, fun, x0, population, generations, key, **settings):
     strategy = strategy_class(population_size=population, solution=x0)
-    params = strategy.default_params
+    params = strategy.default_params.replace(**settings)
 
     def step(state, key):
         ask_key, tell_key = jax.random.split(key)

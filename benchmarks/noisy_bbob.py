@@ -13,6 +13,7 @@ from bbob_suite import SIGMA, TARGETS
 from cma import bbobbenchmarks
 
 import liso_jax as liso
+from liso_jax import experiments
 
 BUDGET_PER_DIM = 3000
 GROUPS = {"moderate": range(101, 107), "severe": range(107, 122), "multimodal": range(122, 131)}
@@ -20,7 +21,7 @@ CACHE = Path(__file__).with_name("noisy_peer_scores.csv")
 
 
 class Problem:
-    """Keeps the noise-free gap of the answer at each budget that is scored."""
+    """For the peers. It keeps the noise-free gap of the answer at each budget that is scored."""
 
     def __init__(self, function, dim):
         self._function, self._optimum = bbobbenchmarks.instantiate(function, iinstance=1)
@@ -52,15 +53,12 @@ class Problem:
         return float((np.array(self._gaps)[:, None] <= TARGETS).mean())
 
 
-def liso_jax(problem):
-    method, key = liso.CovarianceLiso(SIGMA), jax.random.key(problem.seed)
-    state = method.init(problem.start(), budget=BUDGET_PER_DIM * problem.dim, stochastic=True)
-    for step_key in jax.random.key_data(jax.random.split(key, BUDGET_PER_DIM * problem.dim // 4)):
-        batch, state = method.ask(step_key, state)
-        values = problem(batch.x, lambda state=state: method.estimate(state))
-        state, _ = method.tell(state, batch, values)
-        if problem.is_over:
-            return
+def our_scores(functions, dim, seeds):
+    methods, problems = {"ours": liso.CovarianceLiso()}, experiments.bbob(dim, functions=functions)
+    options = {"key": jax.random.key(0), "budget": BUDGET_PER_DIM * dim, "num_seeds": seeds}
+    with jax.enable_x64(True):
+        study = experiments.compare(methods, problems, **options)
+    return dict(zip(functions, study.scores[0].mean(1), strict=True))
 
 
 def pycma(problem):
@@ -87,7 +85,7 @@ def lra_cma_es(problem):
 
 def score(optimizer, function, dim):
     problem = Problem(function, dim)
-    with warnings.catch_warnings(), jax.enable_x64(True):
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         optimizer(problem)
     return problem.score
@@ -110,9 +108,10 @@ def peer_score(optimizer, function, dim):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", type=int, nargs="+", default=[5, 10, 20])
-    functions = range(101, 131)
-    for dim in parser.parse_args().dims:
-        ours = {f: score(liso_jax, f, dim) for f in functions}
+    parser.add_argument("--seeds", type=int, default=4, help="ours; a peer runs once")
+    options, functions = parser.parse_args(), range(101, 131)
+    for dim in options.dims:
+        ours = our_scores(functions, dim, options.seeds)
         print(f"d = {dim}: CovarianceLiso scores {np.mean(list(ours.values())):.3f}")
         for peer in (pycma, lra_cma_es):
             theirs = {f: peer_score(peer, f, dim) for f in functions}

@@ -1,26 +1,37 @@
 """Steps to a target on BBOB at wide batches, beside the better of pycma and evosax's CMA_ES."""
 
 import argparse
+import dataclasses
 import itertools
 
 import jax
 import numpy as np
-from bbob_suite import FUNCTIONS, SIGMA
+from bbob_suite import FUNCTIONS
 from wide_peers import PEERS, peer_steps
-from wide_suite import GAPS, MOST_STEPS, WideProblem
+from wide_suite import GAPS, MOST_STEPS
 
 import liso_jax as liso
+from liso_jax import experiments
 
 
-def liso_steps(problem, size, dtype="float64"):
-    method, key = liso.CovarianceLiso(SIGMA, size), jax.random.key(problem.seed)
+def liso_steps(problems, size, dtype="float64", seeds=1):
+    """The steps to the dtype's gap, as (problem, seed). They are inf beyond MOST_STEPS."""
     with jax.enable_x64(dtype == "float64"):
-        state = method.init(problem.start.astype(dtype), budget=MOST_STEPS * size)
-        for step in itertools.count():
-            batch, state = method.ask(jax.random.fold_in(key, step), state)
-            state, _ = method.tell(state, batch, problem(batch.x, dtype))
-            if problem.is_over:
-                return problem.steps_to(problem.gap)
+        study = experiments.compare(
+            {"ours": liso.CovarianceLiso(batch_size=size)},
+            {name: without_constant(problem) for name, problem in problems.items()},
+            key=jax.random.key(0),
+            budget=MOST_STEPS * size,
+            num_seeds=seeds,
+            targets=[GAPS[dtype == "float64"]],
+        )
+    return np.ceil(study.hits[0, :, :, 0] / size)
+
+
+def without_constant(problem):
+    """float32 could not hold a small gap beside it."""
+    fun = dataclasses.replace(problem.fun, minimum=0.0)
+    return dataclasses.replace(problem, fun=fun, minimum=0.0)
 
 
 def geometric_mean(ratios):
@@ -32,7 +43,8 @@ def compare(dim, size, dtype, functions):
     gap = GAPS[dtype == "float64"]
     theirs = {f: min(peer_steps(peer, f, dim, size)[gap] for peer in PEERS) for f in FUNCTIONS}
     tried = [f for f in FUNCTIONS if functions == "all" or theirs[f] < np.inf]
-    ours = {f: liso_steps(WideProblem(f, dim, gap=gap), size, dtype) for f in tried}
+    counts = liso_steps(experiments.bbob(dim, functions=tried), size, dtype)[:, 0]
+    ours = dict(zip(tried, counts, strict=True))
     either = [f for f in tried if min(ours[f], theirs[f]) < np.inf]
     ratios = [min(ours[f], MOST_STEPS) / min(theirs[f], MOST_STEPS) for f in either]
     print(

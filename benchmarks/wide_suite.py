@@ -1,4 +1,4 @@
-"""BBOB's functions a batch at a time, and the steps that a run needs to reach a gap."""
+"""BBOB's functions a batch at a time, for the peers, and the steps that a run needs to a gap."""
 
 import numpy as np
 from cma import bbobbenchmarks
@@ -11,22 +11,21 @@ GAPS = (1e-3, 1e-6)
 class WideProblem:
     """pycma's vectorised BBOB, which agrees with COCO's. Optimizers never see the optimum."""
 
-    def __init__(self, function, dim, instance=1, gap=GAPS[-1]):
-        self._function, self._optimum = bbobbenchmarks.instantiate(function, iinstance=instance)
-        self.gap, self._least = gap, []
-        self.dim, self.seed = dim, 10_000 * instance + 100 * function + dim
+    def __init__(self, function, dim):
+        self._function, self._optimum = bbobbenchmarks.instantiate(function, iinstance=1)
+        self._least = []
+        self.dim, self.seed = dim, 10_000 + 100 * function + dim
         self.start = np.random.default_rng(self.seed).uniform(-4, 4, dim)
 
-    def __call__(self, rows, dtype=float):
-        """In float32 the constant is left out of the values, which could not hold it too."""
+    def __call__(self, rows):
         with np.errstate(all="ignore"):
             values = self._function(np.asarray(rows, float))
             self._least.append(np.fmin.reduce(values) - self._optimum)
-            return values if np.dtype(dtype) == float else (values - self._optimum).astype(dtype)
+            return values
 
     @property
     def is_over(self):
-        return len(self._least) >= MOST_STEPS or min(self._least[-1:], default=1) <= self.gap
+        return len(self._least) >= MOST_STEPS or min(self._least[-1:], default=1) <= GAPS[-1]
 
     def steps_to(self, gap):
         """Infinite if the gap was never reached."""

@@ -6,7 +6,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from wide import liso_steps
 from wide_peers import PEERS, peer_steps
-from wide_suite import GAPS, WideProblem
+from wide_suite import GAPS
+
+from liso_jax import experiments
 
 DIM, WIDTHS = 10, (16, 64, 256, 1024, 4096)
 FUNCTIONS = {10: "ellipsoid", 9: "Rosenbrock", 13: "sharp ridge"}
@@ -17,8 +19,10 @@ def main():
     parser.add_argument("--out", default="docs/images/width.png")
     path = parser.parse_args().out
     figure, panels = plt.subplots(1, 3, figsize=(9, 3), sharey=True, layout="constrained")
+    problems = experiments.bbob(DIM, functions=FUNCTIONS)
+    ours = np.hstack([liso_steps(problems, size) for size in WIDTHS])
     for panel, (function, title) in zip(panels, FUNCTIONS.items(), strict=True):
-        steps = {"liso_jax": [liso_steps(WideProblem(function, DIM), n) for n in WIDTHS]}
+        steps = {"liso_jax": ours[sorted(FUNCTIONS).index(function)]}
         for peer in PEERS:
             steps[peer] = [peer_steps(peer, function, DIM, n)[GAPS[-1]] for n in WIDTHS]
         for (name, counts), marker in zip(steps.items(), "os^", strict=True):

@@ -10,9 +10,9 @@ from pathlib import Path
 import jax
 
 import liso_jax
-from liso_jax._cli import paper, refine, rl
+from liso_jax._cli import bench, paper, refine, rl
 
-_COMMANDS = (paper, refine, rl)
+_COMMANDS = (bench, paper, refine, rl)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
