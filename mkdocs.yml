@@ -6,6 +6,7 @@ nav:
   - index.md
   - methods.md
   - Uses:
+      - studies.md
       - rl.md
       - control.md
       - constraints.md

@@ -30,7 +30,8 @@ class Case:
     noiseless: Traced | None
     minimum: float  # as the values' dtype holds it; NaN if there is none to measure from
     spread: np.ndarray
-    key: jax.Array
+    key: jax.Array  # the study's
+    name: str
 
     def task_for(self, method: Method) -> Task:
         if method.sigma is None:
@@ -41,11 +42,20 @@ class Case:
     def seeds(self, numbers: np.ndarray) -> tuple[np.ndarray, jax.Array]:
         """The start and the key of each of these seeds."""
         task, x0 = self.task, np.asarray(self.task.x0)
-        shares, keys = _draw(self.key, numbers, x0)
+        # Drawn from the name, a problem's runs stay as they are when others come or go. NumPy draws
+        # them, which saves compiling a program.
+        data = np.asarray(jax.random.key_data(self.key))
+        entropy = [*data.tolist(), zlib.crc32(ascii(self.name).encode())]
+        streams = [np.random.default_rng([*entropy, number]) for number in numbers.tolist()]
+        bits = np.array(
+            [each.integers(2**32, size=data.shape, dtype=np.uint32) for each in streams]
+        )
+        keys = jax.random.wrap_key_data(jax.device_put(bits), impl=jax.random.key_impl(self.key))
+        shares = np.array([each.random(len(x0)) for each in streams])
         low, high = x0 - self.spread, x0 + self.spread
         if task.box is not None:
             low, high = np.maximum(low, task.box.lower), np.minimum(high, task.box.upper)
-        starts = np.clip(low + np.asarray(shares) * (high - low), low, high)
+        starts = np.clip(low + shares * (high - low), low, high)
         if (lattice := task.lattice) is not None:
             nearest = np.clip(starts.round(), lattice.least, lattice.most)
             starts = np.where(lattice.is_whole, nearest, starts)
@@ -57,10 +67,8 @@ def prepare(
 ) -> list[Case]:
     cases = []
     for name, problem in problems.items():
-        # A key from the name leaves a problem's runs as they are when others come or go.
-        own_key = jax.random.fold_in(key, np.uint32(zlib.crc32(ascii(name).encode())))
         try:
-            cases.append(_case(problem, own_key, budget, mesh))
+            cases.append(_case(name, problem, key, budget, mesh))
         except Exception as error:
             error.add_note(f"This is in problems[{name!r}].")
             raise
@@ -93,7 +101,7 @@ def _task(problem: Problem, sigma: Any, budget: int) -> Task:
     return make_task(problem.x0, sigma, problem.bounds, budget, stochastic, integrality=integrality)
 
 
-def _case(problem: Problem, key: jax.Array, budget: int, mesh: Mesh | None) -> Case:
+def _case(name: str, problem: Problem, key: jax.Array, budget: int, mesh: Mesh | None) -> Case:
     check_call(problem.fun, problem.args)
     task, constraints = _task(problem, problem.sigma, budget), as_list(problem.constraints)
 
@@ -114,7 +122,7 @@ def _case(problem: Problem, key: jax.Array, budget: int, mesh: Mesh | None) -> C
     minimum = _minimum(problem.minimum, task.value_dtype)
     if problem.stochastic and noiseless is None:  # a mean of noisy values may lie below it
         minimum = np.nan
-    return Case(problem, task, objective, noiseless, minimum, spread, key)
+    return Case(problem, task, objective, noiseless, minimum, spread, key, name)
 
 
 def _minimum(given: Any, dtype: np.dtype) -> float:
@@ -124,12 +132,3 @@ def _minimum(given: Any, dtype: np.dtype) -> float:
     if number.shape or number.dtype.kind not in "iuf" or not np.isfinite(number):
         raise ValueError(f"minimum must be one finite number, the least value; got {given!r}.")
     return float(number.astype(dtype))
-
-
-@jax.jit
-def _draw(key: jax.Array, numbers: jax.Array, like: jax.Array) -> tuple[jax.Array, jax.Array]:
-    def one(number: jax.Array) -> tuple[jax.Array, jax.Array]:
-        for_start, for_run = jax.random.split(jax.random.fold_in(key, number))
-        return jax.random.uniform(for_start, like.shape, like.dtype), for_run
-
-    return jax.vmap(one)(numbers)

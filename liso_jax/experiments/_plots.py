@@ -32,7 +32,8 @@ def draw(records: Records, kind: str, by: str | None, ax: Any) -> Any:
             panel.set(ylim=(0, 1))
         else:
             x, bands = records.checkpoints, _quartiles(records, places)
-            panel.set(yscale="log", ylim=_limits(bands))
+            panel.set_ylim(_limits(bands))
+            panel.set_yscale("log")
         _lines(panel, records.methods, x, bands)
         panel.set_title(_plain(title), fontsize="medium")
     labels = (
@@ -98,7 +99,8 @@ def _quartiles(records: Records, places: list[int]) -> np.ndarray:
     gaps = []
     for place in places:
         gap = _scores.gaps(records, place)
-        gaps.append(np.maximum(gap, _scores.levels(records, place, gap)[-1] or records.targets[-1]))
+        last = _scores.levels(records, place, gap)[-1]
+        gaps.append(np.maximum(gap, last))
     bands = np.quantile(np.concatenate(gaps, 1), [0.25, 0.5, 0.75], axis=1, method="nearest")
     return np.where(np.isfinite(bands), bands, np.nan).swapaxes(0, 1)
 
@@ -115,8 +117,8 @@ def _lines(panel: Any, methods: tuple[str, ...], x: np.ndarray, bands: np.ndarra
         style = {"marker": marker, "markersize": 4, "markevery": (place * gap // len(bands), gap)}
         panel.plot(x, middle, color=colour, label=_plain(methods[place]), **style)
         panel.fill_between(x, lower, upper, color=colour, alpha=0.15, linewidth=0)
+    panel.set_xlim(x[0], max(x[-1], 2 * x[0]))
     panel.set_xscale("log")
-    panel.margins(x=0)
     panel.grid(alpha=0.3, linewidth=0.5)
 
 

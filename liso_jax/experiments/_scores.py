@@ -7,6 +7,7 @@ import numpy as np
 from liso_jax.experiments._records import Records
 
 TARGETS = np.logspace(2, -8, 51)
+ROUNDING = 8  # of a value, in units of its last place
 _SCORED_BUDGETS = 40
 _FIRST_BUDGET = 10  # evaluations a coordinate
 _CURVE_POINTS = 60
@@ -26,9 +27,13 @@ def checkpoints(budget: int, dims: Iterable[int]) -> np.ndarray:
 def gaps(records: Records, problem: int) -> np.ndarray:
     """How far `best` lies above the minimum, or else above the least value of any run."""
     best, minimum = records.best[:, problem], records.problems[problem].minimum
-    if minimum is None:
-        minimum = np.min(best, where=np.isfinite(best), initial=np.finfo(float).max)
-    return np.where(np.isnan(best), np.inf, best - minimum)
+    floor = _least(records, problem) if minimum is None else minimum
+    return np.where(np.isnan(best), np.inf, best - floor)
+
+
+def _least(records: Records, problem: int) -> float:
+    finite = (best := records.best[:, problem])[np.isfinite(best)]
+    return finite.min() if len(finite) else 0.0
 
 
 def levels(records: Records, problem: int, gap: np.ndarray) -> np.ndarray:
@@ -37,7 +42,9 @@ def levels(records: Records, problem: int, gap: np.ndarray) -> np.ndarray:
         return records.targets
     first = np.take_along_axis(gap, np.isfinite(gap).argmax(-1)[..., None], -1)
     typical = np.median(first[np.isfinite(first)]) if np.isfinite(first).any() else 0.0
-    return records.targets * (typical / TARGETS[0])
+    least = np.array(_least(records, problem), records.problems[problem].dtype)
+    # Runs that end at one minimum differ by rounding, which must not rank them.
+    return np.maximum(records.targets * (typical / TARGETS[0]), ROUNDING * np.spacing(abs(least)))
 
 
 def hits(records: Records) -> np.ndarray:

@@ -150,7 +150,7 @@ def _notes(records: Records) -> Iterator[str]:
             f"The values of {_some(coarse)} are too coarse to tell the last targets apart. "
             "Enable jax_enable_x64, or give larger targets."
         )
-    slack = {p: max(records.targets[-1], 8 * step) for p, step in steps.items()}
+    slack = {p: max(records.targets[-1], _scores.ROUNDING * step) for p, step in steps.items()}
     if wrong := [about.name for p, about in known if _scores.gaps(records, p).min() < -slack[p]]:
         yield f"A run on {_some(wrong)} went below the stated minimum, and ended there."
     if records.best.shape[2] == 1:

@@ -55,7 +55,7 @@ def from_evosax(
     method = Evosax(sigma, fields, batch_size, strategy, arguments)
     trial = method._built(_TRIAL_DIM)
     if fields:
-        known = vars(jax.eval_shape(lambda: trial.default_params))
+        known = vars(jax.eval_shape(lambda: _defaults(trial)))
         if unknown := fields.keys() - known.keys():
             names = ", ".join(name for name in (*takes, *known) if name not in _SET_HERE)
             raise TypeError(f"{strategy.__name__} has no option {min(unknown)}. It has: {names}.")
@@ -148,7 +148,7 @@ class Evosax(Method):
     def _set_up(self, task: Task) -> tuple[Any, Any, jax.Array]:
         """The strategy, its parameters, and the unit that it measures each coordinate in."""
         strategy, widths = self._built(task.dim), task.widths.astype(float)
-        params, std = dataclasses.replace(strategy.default_params, **self.fields), widths.max()
+        params, std = dataclasses.replace(_defaults(strategy), **self.fields), widths.max()
         if any(name in _OWN_SCALES for name in (*self.fields, *dict(self.arguments))):
             return strategy, params, jnp.ones_like(widths)
         # Where it can be, the scale is set in the strategy, so a learning rate keeps its meaning.
@@ -159,6 +159,15 @@ class Evosax(Method):
         else:
             return strategy, params, widths
         return strategy, params, widths / std
+
+
+def _defaults(strategy: Any) -> Any:
+    """Traced where they can be, since each operation outside a trace is compiled by itself."""
+    try:
+        return strategy.default_params
+    except jax.errors.ConcretizationTypeError:
+        with jax.ensure_compile_time_eval():
+            return strategy.default_params
 
 
 def _finite(values: jax.Array) -> jax.Array:

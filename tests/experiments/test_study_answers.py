@@ -1,11 +1,13 @@
 """A study's table and figures."""
 
+import copy
+
 import numpy as np
 import pytest
 from scipy import stats
 from study_cases import March, bowl, compare
 
-from liso_jax.experiments import _bootstrap
+from liso_jax.experiments import Problem, Study, _bootstrap, sphere
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +59,19 @@ def test_the_expected_running_time_charges_for_runs_that_miss(study):
     assert 0 < np.isfinite(times).sum() < 12
     expected = np.where(np.isfinite(times), times, 30).sum() / np.isfinite(times).sum()
     assert study.table(target=10**-2.6).ert["a1"]["slow"] == pytest.approx(expected)
+
+
+def test_with_no_minimum_a_difference_in_the_last_place_ranks_nothing():
+    problem = Problem(lambda x: sphere(x) + 5, np.ones(2))
+    records = copy.deepcopy(compare({"a": March(), "b": March()}, {"p": problem})._records)
+    records.best[1] += np.spacing(np.float32(5))
+    assert (Study(records).scores == 1).all()
+
+
+def test_a_study_with_no_finite_value_is_shown(plt):
+    study = compare({"m": March()}, {"p": Problem(lambda x: sphere(x) + np.nan, np.ones(2))})
+    assert "no finite, feasible value on p" in str(study.table())
+    study.plot("convergence").canvas.draw()
 
 
 def test_select_takes_names_and_groups(study):

@@ -45,7 +45,9 @@ def test_the_steps_are_those_of_evosax(name):
     np.testing.assert_allclose(method.estimate(state), inner.mean, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["SNES", *slow("xNES", "ARS", "PSO", "DifferentialEvolution")])
+@pytest.mark.parametrize(
+    "name", ["SNES", *slow("xNES", "LM_MA_ES", "ARS", "PSO", "DifferentialEvolution")]
+)
 def test_sigma_is_the_deviation_of_the_first_batch(name):
     method = from_evosax(getattr(algorithms, name), sigma=jnp.array([0.1, 3]), batch_size=1000)
     batch, _ = method.ask(KEY, method.init(jnp.array([5.0, -5]), budget=1000))
