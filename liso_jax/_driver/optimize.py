@@ -181,6 +181,7 @@ def _make_job(
     if common_random_numbers and not stochastic:
         raise ValueError("common_random_numbers shares fun's key, so it needs stochastic=True.")
     task = make_task(x0, method.sigma, bounds, budget - 1, stochastic, integrality=integrality)
+    task = replace(task, shares_noise=bool(common_random_numbers))
     function, task = trace_objective(fun, args, task, key, mesh, sign, as_list(constraints))
     options = target, sign, chunk_size, bool(common_random_numbers), read_known(known, task)
     return Search(method, task, function, key, mesh, bool(progress), *options)

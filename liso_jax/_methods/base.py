@@ -126,6 +126,10 @@ class Method(abc.ABC):
         """The number of points in a batch."""
         return self.batch_size or 300
 
+    def _point_size(self, task: Task) -> int:
+        """The numbers that a batch holds for each point."""
+        return task.dim
+
     @property
     def _can_converge(self) -> bool:
         """Whether `_report` may ever say `converged`."""
@@ -177,7 +181,7 @@ def check_restrictions(method: Method, task: Task) -> None:
 def start(method: Method, task: Task) -> State:
     """`init` for a task that is already checked."""
     check_restrictions(method, task)
-    shape = (method._size(task), task.dim)
+    shape = (method._size(task), method._point_size(task))
     checks.require_memory("A batch", shape, task.dtype, "Lower batch_size.")
     search = method._start(task)
     require_room(method, task, search)
@@ -186,7 +190,7 @@ def start(method: Method, task: Task) -> State:
 
 def require_room(method: Method, task: Task, kept: PyTree) -> None:
     """Refuses a search if the device cannot hold a batch beside what is `kept` between batches."""
-    size = method._size(task) * task.dim * task.dtype.itemsize
+    size = method._size(task) * method._point_size(task) * task.dtype.itemsize
     kinds = map(jax.typeof, jax.tree.leaves(kept))
     size += sum(kind.size * kind.dtype.itemsize for kind in kinds)
     mend = "Lower batch_size, or search fewer coordinates."

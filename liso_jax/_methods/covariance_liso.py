@@ -23,8 +23,8 @@ class CovarianceLiso(Method):
 
     It also fits a quadratic surrogate to recent points, restarts, and returns the best point of
     all its runs. With `stochastic=True` it stops narrowing where noise takes over, and returns an
-    average. The covariance is full up to 128 coordinates, or 32 under noise, and above that a
-    diagonal with a few learnt directions.
+    average. The covariance is full up to 128 coordinates, and above that a diagonal with a few
+    learnt directions. Under noise it is full up to 32, and above that diagonal.
 
     Args:
         sigma: The starting scale: a number, a tree like `x0`, or a `(dim, dim)` Cholesky factor of

@@ -36,8 +36,7 @@ class Task:
     stochastic: bool = static()
     value_dtype: np.dtype = static()
     before: Any = None  # the evaluations before `budget`'s, if a run was resumed
-    has_plateaus: bool = static(default=False)  # and cliffs, as a policy's return has
-    shares_noise: bool = static(default=False)  # true if a batch's points play the same episodes
+    shares_noise: bool = static(default=False)  # true if a batch's points get the same key
     limits: Limits | None = None
     lattice: Lattice | None = None
 

@@ -102,7 +102,7 @@ def train(
     sigma = _SIGMA if method.sigma is None else method.sigma
     race = Race.within(budget if confirm and budget >= 2 * episodes else 0, CURVE_INTERVALS + 1)
     task = make_task(x0, sigma, None, (budget - race.episodes) // episodes, stochastic=True)
-    task = replace(task, has_plateaus=True, shares_noise=bool(common_random_numbers))
+    task = replace(task, shares_noise=bool(common_random_numbers))
     normalizes = normalize_observations and not isinstance(policy, Policy)
     moments = Moments.empty(first_observation(env)) if normalizes else None
     job = PolicySearch(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from liso_jax._math import weights
-from liso_jax._methods.covariance.distribution import Gaussian
+from liso_jax._methods.covariance.distribution import Diagonal, Gaussian
 from liso_jax._methods.covariance.weighing import Weights, parents
 
 _RANK_MU_BOOST = 1.5
@@ -69,6 +69,7 @@ def reshape(
     gaussian: Gaussian, paths: Paths, z: Float[Array, "d n"], chosen: Weights, rates: Rates
 ) -> Gaussian:
     """Longer toward the better points and along the path, and shorter toward the worse. (47)"""
+    assert not isinstance(gaussian, Diagonal)
     push = jnp.maximum(chosen.ranks, 0)
     push = rates.negative * weights.ratio(push, push.sum())
     w = rates.rank_mu * (chosen.pull - push)

@@ -1,4 +1,8 @@
-"""Pacing for few noisy coordinates: the width is held, and the learning rate dies down."""
+"""Pacing for few noisy coordinates: the width is held, and the learning rate dies down.
+
+Without noise, steps that undo each other mean that the width is too large. With noise that rule
+would narrow the search until nothing but noise is left to see.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,8 +12,8 @@ from jaxtyping import Array, Float, Scalar
 
 from liso_jax._methods.covariance import pairs
 from liso_jax._methods.covariance.adaptation import Paths
-from liso_jax._methods.covariance.batches import Clock, Slots, Told
-from liso_jax._methods.covariance.pacing import Step
+from liso_jax._methods.covariance.batches import Slots, Told
+from liso_jax._methods.covariance.pairs import Step
 from liso_jax._methods.covariance.weighing import Weights
 from liso_jax._problem.task import Task
 
@@ -31,7 +35,7 @@ class Gauge(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Annealing:
     slots: Slots
-    forgetting = 0.5
+    forgetting = 0.5  # in the answer, the mean of batch t weighs t to this power
 
     def start(self, task: Task) -> Gauge:
         zero = jnp.zeros((), task.dtype)
@@ -39,18 +43,17 @@ class Annealing:
         reading = pairs.Reading(zero.astype(task.value_dtype), zero, zero, clarity)
         return Gauge(reading, zero + _WIDEST)
 
-    def step(
-        self, task: Task, gauge: Gauge, told: Told, chosen: Weights, plain: Step, rate: Scalar
-    ) -> tuple[Gauge, Step]:
+    def step(self, gauge: Gauge, told: Told, chosen: Weights, rate: Scalar) -> tuple[Gauge, Step]:
         reading, step = pairs.read(self.slots, told, chosen.pull, gauge.reading, rate)
         return gauge._replace(reading=reading), step
-
-    def stride(self, task: Task, clock: Clock) -> Scalar:
-        return jnp.ones((), task.dtype)
 
     def resize(
         self, gauge: Gauge, widths: Float[Array, " d"], paths: Paths, rate: Scalar, share: Scalar
     ) -> tuple[Gauge, Float[Array, " d"], Scalar]:
+        """Also the growth of the log widths, and the next learning rate.
+
+        `widths` are in starting widths, and `share` of what f does may be noise.
+        """
         unit = len(widths) ** -0.5
         travel = _RATE * jnp.where(rate >= 1, jnp.maximum(paths.excess - _TRAVEL * unit, 0), 0)
         log_growth = share * (_RATE * rate**_WIDTH_POWER * gauge.reading.shortfall + travel)

@@ -112,11 +112,31 @@ class LowRank(NamedTuple):
         return z + matmul(self.axes.T * jnp.expm1(logs), matmul(self.axes, z))
 
 
-Gaussian: TypeAlias = Full | LowRank
+class Diagonal(NamedTuple):
+    mean: Float[Array, " d"]
+    widths: Float[Array, " d"]
+
+    @property
+    def log_size(self) -> Scalar:
+        return jnp.log(self.widths).mean()
+
+    def offsets(self, z: Float[Array, " d *n"]) -> Float[Array, " d *n"]:
+        return (z.T * self.widths).T
+
+    def whiten(self, points: Float[Array, "d n"]) -> Float[Array, "d n"]:
+        return (points - self.mean[:, None]) / self.widths[:, None]
+
+    def scaled(self, log_growth: Float[Array, " *d"]) -> "Diagonal":
+        return Diagonal(self.mean, self.widths * jnp.exp(log_growth))
 
 
-def first(task: Task, mean: Float[Array, " d"], is_full: bool) -> Gaussian:
-    if not is_full:
+Gaussian: TypeAlias = Full | LowRank | Diagonal
+
+
+def first(task: Task, mean: Float[Array, " d"], form: type[Gaussian]) -> Gaussian:
+    if form is Diagonal:
+        return Diagonal(mean, task.widths)
+    if form is LowRank:
         axes = sampling.normal(jax.random.key(0), (2 * _AXES, task.dim), task.dtype)
         logs = jnp.zeros(len(axes), task.dtype)
         return LowRank(mean, task.widths, _orthonormal(axes, logs), logs)

@@ -64,7 +64,7 @@ class Engine:
 
     size: int
     lanes: int
-    is_full: bool  # the covariance
+    form: type[Gaussian]
     learner: Learner
     restarts: Restarts
     may_restart: bool
@@ -73,7 +73,7 @@ class Engine:
 
     def start(self, task: Task, mean: Float[Array, " d"]) -> Search:
         first, worst = (
-            distribution.first(task, mean, self.is_full),
+            distribution.first(task, mean, self.form),
             jnp.full((), jnp.inf, task.value_dtype),
         )
 

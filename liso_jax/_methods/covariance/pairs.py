@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Scalar
 from liso_jax._math import weights
 from liso_jax._math.linalg import matmul
 from liso_jax._methods.covariance.batches import WIDE_PAIRS, WIDE_VARIANCE, Slots, Told
-from liso_jax._methods.covariance.pacing import Step
 
 # These three are in typical half-differences, at d = 10.
 _SOFTNESS = 5.0  # 1 / alpha
@@ -27,6 +26,13 @@ _SWELL = 4.5  # how strongly noise that grows with the width narrows it
 _RUGGED = 1.5  # likewise real differences that do not grow with it: ripples, or a well in a plateau
 _REPEATS = 0.3  # the share of batches with a repeat, at a learning rate of 1
 _CLARITY_RATE = 0.2
+
+
+class Step(NamedTuple):
+    """The way to a batch's Laplace average, whitened."""
+
+    direction: Float[Array, " d"]
+    noise: Scalar  # the size of its entries if f told nothing
 
 
 class Reading(NamedTuple):

@@ -5,17 +5,15 @@ from typing import Any
 
 import optax
 
-from liso_jax._methods.covariance import weighing
 from liso_jax._methods.covariance.annealing import Annealing
 from liso_jax._methods.covariance.batches import Slots
 from liso_jax._methods.covariance.challenging import NoisyEngine
 from liso_jax._methods.covariance.constrained import ConstrainedEngine
+from liso_jax._methods.covariance.distribution import Diagonal, Full, LowRank
 from liso_jax._methods.covariance.engine import Engine
-from liso_jax._methods.covariance.moves import Direct, Optax
 from liso_jax._methods.covariance.restarts import Restarts
-from liso_jax._methods.covariance.roaming import Roaming
 from liso_jax._methods.covariance.run import Learner
-from liso_jax._methods.covariance.scouting import Scouting
+from liso_jax._methods.covariance.separable import Separable
 from liso_jax._methods.covariance.surrogate import Pairs, Surrogate, Window
 from liso_jax._problem.task import Task
 
@@ -35,40 +33,31 @@ def default_size(task: Task, averages: bool) -> int:
 def _population(task: Task, averages: bool) -> int:
     """CMA-ES's, or less where the surrogate learns from every batch."""
     if averages:
-        return 2 * max(8 if _is_rugged(task) else 6, math.isqrt(task.dim) // 2)
+        return 2 * max(8 if task.dim > _FEW else 6, math.isqrt(task.dim) // 2)
     if _surrogate(task.dim, 1, 1) is None:
         return 4 + int(3 * math.log(task.dim))
     return max(3 + int(2 * math.log(task.dim)), 5)
 
 
 def assemble(task: Task, size: int, optimizer: optax.GradientTransformation | None) -> Engine:
-    averages = task.stochastic or optimizer is not None
-    roams = optimizer is not None or (task.stochastic and _is_rugged(task))
-    is_free = task.limits is None
+    averages, is_free = task.stochastic, task.limits is None
+    if optimizer is not None or (averages and task.dim > _FEW):
+        separable = Separable(Slots(size, 0, True, has_wide_pairs=False), optimizer=optimizer)
+        form = Diagonal if task.sigma.ndim == 1 else Full
+        engine = Engine if is_free else ConstrainedEngine
+        return engine(size, 1, form, separable, Restarts(size, sweeps=False), may_restart=False)
     lanes = size // max(_LANE, 2 * task.dim**2) if is_free and not averages else 1
     lanes = min(max(lanes, 1), _MOST_LANES)
     share = size // lanes
     is_wide = share >= _WIDE
     probes = 0 if averages else min(2 * (share // 64), _MOST_PROBES) if is_wide else 1
-    slots = Slots(share, probes, averages or is_wide, has_wide_pairs=averages and not roams)
-    roaming = Roaming(share, not optimizer, task.shares_noise)
-    learner = Learner(
-        slots,
-        weighing.weigh,
-        surrogate=None if roams else _surrogate(task.dim, share, (share - probes) // 2),
-        move=Optax(optimizer) if optimizer else Direct(),
-        pacing=roaming if roams else Annealing(slots) if averages else None,
-        scouting=Scouting(share) if roams and is_free and not optimizer else None,
-    )
-    is_full = task.dim <= (_FEW if roams else _MOST_FULL)
+    slots = Slots(share, probes, averages or is_wide, has_wide_pairs=averages)
+    surrogate = _surrogate(task.dim, share, (share - probes) // 2)
+    learner = Learner(slots, surrogate, pacing=Annealing(slots) if averages else None)
     restarts = Restarts(share, sweeps=is_free and not slots.mirrored)
-    kind = ConstrainedEngine if not is_free else NoisyEngine if slots.has_wide_pairs else Engine
-    return kind(size, lanes, is_full, learner, restarts, may_restart=not averages)
-
-
-def _is_rugged(task: Task) -> bool:
-    """Whether pairs cannot measure curvature under noise."""
-    return task.dim > _FEW or task.has_plateaus
+    kind = ConstrainedEngine if not is_free else NoisyEngine if averages else Engine
+    shape = Full if task.dim <= _MOST_FULL else LowRank
+    return kind(size, lanes, shape, learner, restarts, may_restart=not averages)
 
 
 def _surrogate(dim: int, size: int, pairs: int) -> Surrogate[Any] | None:

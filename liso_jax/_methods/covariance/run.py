@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,15 +9,14 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._math.linalg import matmul
 from liso_jax._methods.covariance import adaptation, rounding
+from liso_jax._methods.covariance.annealing import Annealing
 from liso_jax._methods.covariance.averaging import Average
 from liso_jax._methods.covariance.batches import Clock, Slots, Told
 from liso_jax._methods.covariance.distribution import Full, Gaussian
-from liso_jax._methods.covariance.moves import Move
-from liso_jax._methods.covariance.pacing import Pacing, Step
-from liso_jax._methods.covariance.scouting import Scouting
+from liso_jax._methods.covariance.pairs import Step
 from liso_jax._methods.covariance.steering import Advice, Steering
 from liso_jax._methods.covariance.surrogate import Data, Surrogate
-from liso_jax._methods.covariance.weighing import Weights
+from liso_jax._methods.covariance.weighing import Weights, weigh
 from liso_jax._problem.task import Task
 from liso_jax._pytrees.structs import PyTree, select
 
@@ -35,8 +33,6 @@ class Run(NamedTuple):
     learning_rate: Scalar
     memory: PyTree  # the surrogate's
     advice: Advice
-    motion: PyTree  # the move's
-    scouts: PyTree
     gauge: PyTree  # the pacing's
     average: Average | None  # only under noise
     leader: PyTree  # the run's best point; only with whole numbers
@@ -51,11 +47,8 @@ class Learner:
     """The parts of a step."""
 
     slots: Slots
-    weigh: Callable[[Array, Array, Array, int], Weights]
-    surrogate: Surrogate[Any] | None
-    move: Move
-    pacing: Pacing[Any] | None  # only under noise
-    scouting: Scouting | None = None
+    surrogate: Surrogate[Any] | None = None
+    pacing: Annealing | None = None  # only under noise
 
     @property
     def averages(self) -> bool:
@@ -70,8 +63,6 @@ class Learner:
             learning_rate=learning_rate,
             memory=self.surrogate and self.surrogate.start(task),
             advice=Advice.none(gaussian.mean),
-            motion=self.move.start(task, gaussian.mean),
-            scouts=self.scouting and self.scouting.start(task),
             gauge=self.pacing and self.pacing.start(task),
             average=Average(zeros, zero) if self.averages else None,
             leader=None if task.lattice is None else gaussian.mean,
@@ -90,8 +81,6 @@ class Learner:
             offsets /= jnp.where(rounding.is_narrow(task.lattice, gaussian)[:, None], radii, 1)
         samples = gaussian.mean[:, None] + offsets
         probes = advice.origin[:, None] + advice.newton[:, None] * lengths
-        if self.scouting is not None:  # then there is no surrogate to probe for
-            probes, is_probe = self.scouting.draw(run.scouts, gaussian.mean, normals)
         log_size = gaussian.log_size + jnp.log(radii) + math.log(2 * math.pi) / 2
         log_q = -(normals * normals).sum(0) / 2 - dim * log_size
         return jnp.where(is_probe, probes, samples), jnp.where(is_probe, jnp.inf, log_q), ~is_probe
@@ -122,15 +111,13 @@ class Learner:
 
         # The weights of the samples move the mean and reshape the covariance.
         is_sample, z = told.evaluated & told.is_sample, _whiten(old, told.points)
-        chosen = self.weigh(told.values, z, is_sample & ~slots.is_wide, slots.size)
-        step, stride, gauge = Step(matmul(z, chosen.pull), jnp.linalg.norm(chosen.pull)), rate, None
+        chosen = weigh(told.values, z, is_sample & ~slots.is_wide, slots.size)
+        step, gauge = Step(matmul(z, chosen.pull), jnp.linalg.norm(chosen.pull)), run.gauge
         if pacing is not None:
-            gauge, step = pacing.step(task, run.gauge, told, chosen, step, rate)
-            stride *= pacing.stride(task, clock)
-        way = old.offsets(step.direction)
-        offset, motion = self.move.offset(task, run.motion, old.mean, way, stride)
+            gauge, step = pacing.step(gauge, told, chosen, rate)
+        offset = rate * old.offsets(step.direction)
         gaussian = adaptation.reshape(old, run.paths, z, chosen, rates)
-        run = run._replace(gaussian=gaussian._replace(mean=old.mean + offset), motion=motion)
+        run = run._replace(gaussian=gaussian._replace(mean=old.mean + offset))
 
         # A winning probe, and then the surrogate, go on from there.
         told = told._replace(points=seen)
@@ -143,7 +130,7 @@ class Learner:
         run, steered = self._follow_surrogate(run, told, is_sample, typical, may_grow)
 
         # The path of the steps says if they were too long.
-        step = Step(stride * step.direction, stride * step.noise)
+        step = Step(rate * step.direction, rate * step.noise)
         paths = adaptation.extend(run.paths, step.direction, step.noise, jump + steered, rates)
         trust, run = run.advice.trust, run._replace(paths=select(is_foreign, run.paths, paths))
         log_growth = jnp.minimum(rates.step_size * paths.excess, rate) * (1 - _PATH_YIELDS * trust)
@@ -154,14 +141,10 @@ class Learner:
         is_blind = (is_level | ~chosen.pull.any()) & (is_sample.sum() > 2)
         if pacing is None:
             gaussian = run.gaussian.scaled(jnp.where(is_blind, blind, log_growth))
-            return run._replace(gaussian=_within_bounds(task, gaussian)), chosen
+            return run._replace(gaussian=within_bounds(task, gaussian)), chosen
         run = self._pace(
             task, run._replace(gauge=gauge), old, is_blind * blind + trust * log_growth
         )
-        if self.scouting is not None:
-            scouts, moves = self.scouting.learn(run.scouts, told, pacing.contrast(gauge))
-            fresh = self.start(task, self.scouting.opening(scouts, old), jnp.ones_like(rate))
-            run = select(moves, fresh, run._replace(scouts=scouts))
         # An outlier may be the best value, but hardly the median.
         return run, chosen._replace(best=chosen.median, spread=pacing.contrast(gauge))
 
@@ -225,7 +208,7 @@ def resolution(task: Task, mean: Float[Array, " d"]) -> Float[Array, " d"]:
     return jnp.finfo(task.dtype).eps * (jnp.abs(mean) + 1e-4 * task.near_widths)
 
 
-def _within_bounds(task: Task, gaussian: Gaussian) -> Gaussian:
+def within_bounds(task: Task, gaussian: Gaussian) -> Gaussian:
     """Folded, f repeats itself, so a coordinate wider than its range would never narrow again."""
     if task.box is None:
         return gaussian

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
-from liso_jax._math import temperature, weights
+from liso_jax._math import ranks, temperature, weights
 
 _DENSITY_SPREAD = 0.2  # the standard deviation that 1/q may add to the log-weights
-_REFERENCES = 64  # a wide batch is ranked against so many of its points, which needs no sort
 
 
 class Weights(NamedTuple):
@@ -39,7 +38,7 @@ def weigh(
     gaps = jnp.where(counted, weights.usable(values, best), jnp.inf)
     gaps -= jnp.where(jnp.isfinite(best), best, 0)
     finite, size = jnp.isfinite(gaps), counted.sum(dtype=z.dtype)
-    places = _places(gaps, counted).astype(z.dtype)
+    places = ranks.places(gaps, counted).astype(z.dtype)
     share = parents(usual_size) / usual_size
     limits = jnp.array([share, 0.5], z.dtype)[:, None] + 0.51 / size
     typical, median = jnp.where(finite & (places <= limits), gaps, 0).max(1)
@@ -54,11 +53,3 @@ def weigh(
         spread=jnp.where(finite.sum() > 1, median, jnp.nan),
         grain=jnp.where(gaps > 0, gaps, jnp.inf).min(),
     )
-
-
-def _places(gaps: Float[Array, " n"], counted: Bool[Array, " n"]) -> Float[Array, " n"]:
-    """The share of the batch that lies below each value. Ties count half."""
-    stride = len(gaps) // _REFERENCES | 1
-    others, counts = gaps[::stride, None], counted[::stride, None]
-    below = jnp.where(counts, (others < gaps).astype(gaps.dtype) + (others <= gaps), 0)
-    return weights.ratio(below.sum(0), 2 * counts.sum(dtype=gaps.dtype))
