@@ -159,3 +159,9 @@ class Result:
         )
         shown += ("violation",) * bool(self._remarks and self._remarks.names)
         return f"Result({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
+
+
+def attach_result(error: BaseException, result: Any) -> None:
+    """Lets an error that ends a run hand over its work."""
+    error.result = result  # type: ignore[attr-defined]
+    error.add_note("The work so far is in this exception's `result`: sys.last_value.result.")

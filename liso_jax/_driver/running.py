@@ -20,6 +20,7 @@ from liso_jax._driver.compiling import compiled
 from liso_jax._driver.files import FilePath
 from liso_jax._driver.job import Job, Past
 from liso_jax._driver.loop import Carry
+from liso_jax._driver.result import attach_result
 from liso_jax._driver.team import Team
 from liso_jax._problem.checks import is_concrete
 
@@ -73,10 +74,7 @@ def run(
             if presses:
                 raise KeyboardInterrupt
         except (KeyboardInterrupt, OSError) as error:
-            error.result = present(_once(type(job).finish, job, carry))  # type: ignore[union-attr]
-            error.add_note(
-                "The work so far is in this exception's `result`: sys.last_value.result."
-            )
+            attach_result(error, present(_once(type(job).finish, job, carry)))
             raise
     return present(_once(type(job).finish, job, carry))
 

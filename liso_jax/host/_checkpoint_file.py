@@ -59,8 +59,15 @@ class CheckpointFile:
             if time.monotonic() - self._synced_at >= _SYNC_SECONDS:
                 self._sync()
 
-    def close(self) -> None:
-        with files.naming_failures(self.path), self._resources:
+    def __enter__(self) -> "CheckpointFile":
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        """A failure here must not replace the error that ended the run, which holds its work."""
+        with (
+            contextlib.suppress(OSError) if error else files.naming_failures(self.path),
+            self._resources,
+        ):
             if self._count > self._synced:
                 self._sync()
 

@@ -71,6 +71,10 @@ class Journal:
     def add_closing(self, count: int, record: Record) -> None:
         self._append({"closes": count}, record)
 
+    def caused(self, error: OSError) -> bool:
+        """Whether `error` is a failed write, and not the function's own."""
+        return self._file is not None and error.filename == str(self._file.path)
+
     def check_fits(self, budget: int) -> None:
         """Refuses a budget that would leave some of the stored evaluations out."""
         needed = sum(map(len, self.legs[:-1])) + max(self.legs[-1], default=-1) + 2
@@ -101,7 +105,7 @@ def open_journal(
         yield Journal()
         return
     identity = identify()
-    with contextlib.closing(CheckpointFile(path, identity)) as file:
+    with CheckpointFile(path, identity) as file:
         with _reading(file, line=2):
             stored = json.dumps(file.entries[0])
             changed = difference(file.entries[0], identity)

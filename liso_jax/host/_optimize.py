@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 from liso_jax._driver.arguments import check_arguments
-from liso_jax._driver.result import Result
+from liso_jax._driver.result import Result, attach_result
 from liso_jax._methods.base import Method, check_restrictions
 from liso_jax._problem import checks
 from liso_jax._problem.constraints import Constraint, Limits, as_list
@@ -179,13 +179,20 @@ def _optimize(
     }
     given |= _restrictions(domain.task)
     identify = functools.partial(identify_problem, domain, method, key, args, sign, **given)
-    with (
-        open_journal(checkpoint, identify, domain.task) as journal,
-        contextlib.closing(ProgressBar(budget, sign, progress)) as bar,
-    ):
-        run = Run(evaluate, domain, method, key, budget, sign, target, journal, past, records)
-        run.on_value, run.callback = bar.update, callback
-        return run.solve()
+    result = None
+    try:
+        with (
+            open_journal(checkpoint, identify, domain.task) as journal,
+            contextlib.closing(ProgressBar(budget, sign, progress)) as bar,
+        ):
+            run = Run(evaluate, domain, method, key, budget, sign, target, journal, past, records)
+            run.on_value, run.callback = bar.update, callback
+            result = run.solve()
+    except OSError as error:
+        if result is not None:  # the last sync failed
+            attach_result(error, result)
+        raise
+    return result
 
 
 def constrain(domain: Domain, evaluate: Evaluator, constraints: list[Constraint], args: Any) -> int:

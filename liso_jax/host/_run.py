@@ -10,7 +10,7 @@ import numpy as np
 
 from liso_jax._driver.arguments import asks_to_stop
 from liso_jax._driver.outcome import SAME_VALUE
-from liso_jax._driver.result import Result, Status
+from liso_jax._driver.result import Result, Status, attach_result
 from liso_jax._methods.base import Method
 from liso_jax._problem.task import MAX_BUDGET
 from liso_jax._pytrees.structs import replace
@@ -92,13 +92,12 @@ class Run:
             while self._corrects_a_claim(closing := self._search()):
                 self._go_on_after(closing)
             return self._result(closing)
-        except KeyboardInterrupt as interrupt:
+        except (KeyboardInterrupt, OSError) as error:
+            if isinstance(error, OSError) and not self.journal.caused(error):
+                raise
             self._is_called_off = True
             self._leg.tell_the_rest()
-            interrupt.result = self._so_far()  # type: ignore[attr-defined]
-            interrupt.add_note(
-                "The work so far is in this exception's `result`: sys.last_value.result."
-            )
+            attach_result(error, self._so_far())
             raise
 
     def _search(self) -> Record:
@@ -226,13 +225,20 @@ class Run:
         sample = leg.waiting[index]
         record = self._ranking.record(sample.point, value, error, levels)
         record = record._replace(taken=leg.taken * self.evaluate.is_parallel)
-        self.journal.add_sample(index, record)
+        try:
+            self.journal.add_sample(index, record)
+        except OSError:
+            self._take_in(index, record)  # it was paid for, so the error's result has it
+            raise
+        self._take_in(index, record)
+        if error is not None:
+            self._handle(error, sample.point, leg.told > 0 and record.raised, sample.is_probe)
+
+    def _take_in(self, index: int, record: Record) -> None:
         if self._claims.records:  # if one proves wrong, the next leg needs these
             self.journal.legs[-1][index] = record
         self._tick(record)
-        leg.finish(index, *self._ranking.as_told(record))
-        if error is not None:
-            self._handle(error, sample.point, leg.told > 0 and record.raised, sample.is_probe)
+        self._leg.finish(index, *self._ranking.as_told(record))
 
     def _on_told(self, points: np.ndarray, values: np.ndarray) -> bool:
         stepper = self._leg.stepper

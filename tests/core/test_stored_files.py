@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import stat
+import types
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -105,6 +106,37 @@ def test_a_compiled_run_that_cannot_save_hands_over_its_work(tmp_path):
         liso.Status.STOPPED,
     )
     assert path.read_bytes() == before
+
+
+def test_a_host_run_that_cannot_save_hands_over_its_work_and_goes_on_later(tmp_path):
+    def falling(x):
+        values.append(-len(values))
+        return values[-1]
+
+    def run():
+        options = {"key": KEY, "budget": 21, "method": OPTIONS["method"]}
+        return host.minimize(falling, np.zeros(2), checkpoint=tmp_path / "file", **options)
+
+    values = []
+    with files_of_at_most(1500), pytest.raises(OSError, match="Cannot write") as failure:
+        run()
+    result = failure.value.result
+    assert (result.num_evals, result.best_fun) == (len(values), min(values))
+    assert result.status == liso.Status.STOPPED
+    assert (run().num_evals, len(values)) == (21, 22)  # only the one that was not saved is repeated
+
+
+def test_a_host_run_whose_last_sync_fails_hands_over_its_work(tmp_path, monkeypatch):
+    def fsync(number):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    def fill_the_disk(so_far):
+        monkeypatch.setattr(os, "fsync", fsync)
+
+    monkeypatch.setattr(host._checkpoint_file, "time", types.SimpleNamespace(monotonic=lambda: 0))
+    with pytest.raises(OSError, match="Cannot write") as failure:
+        host_run(tmp_path / "file", callback=fill_the_disk)
+    assert failure.value.result.num_evals == 21
 
 
 @both_drivers
