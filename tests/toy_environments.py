@@ -47,3 +47,32 @@ class Lottery:
     def step(self, key, left, action):
         fine = jnp.where(left > 0, 1.0, jnp.nan)
         return fine[None], left - 1, fine, left == 1
+
+
+class Recall:
+    """Shows a sign once, and then pays for each action that names it. Guessing earns 1.5 of 3."""
+
+    max_steps = 4
+    action_space = rl.Discrete(2)
+
+    def reset(self, key):
+        cue = jax.random.bernoulli(key)
+        return jnp.array([2.0 * cue - 1]), (cue, False)
+
+    def step(self, key, state, action):
+        cue, is_hidden = state
+        return jnp.zeros(1), (cue, True), 1.0 * (is_hidden & (action == cue)), False
+
+
+class Room:
+    """Loses a degree a step, starts within one of 20, and should stay at 20."""
+
+    max_steps = 10
+
+    def reset(self, key):
+        heat = 20 + jax.random.uniform(key, minval=-1, maxval=1)
+        return heat, heat
+
+    def step(self, key, heat, action):
+        heat = heat + action - 1
+        return heat, heat, -((heat - 20) ** 2), False

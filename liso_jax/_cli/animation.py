@@ -17,6 +17,7 @@ from liso_jax import rl
 from liso_jax._extras import require
 from liso_jax.rl._actions import check_action
 from liso_jax.rl._adapters import PLAYGROUND_PREFIX
+from liso_jax.rl._policy import act
 
 _MOST_STEPS = 1000
 _MOST_PLOTTED = 100  # matplotlib takes about a tenth of a second a frame
@@ -45,13 +46,15 @@ def write_animation(stem: Path, env: Any, policy: rl.Policy, key: jax.Array) -> 
 
 def _episode(env: Any, policy: rl.Policy, key: jax.Array) -> list[Any]:
     @jax.jit
-    def step(key: jax.Array, observation: Any, state: Any) -> Any:
-        return env.step(key, state, check_action(env, policy(observation)))
+    def step(key: jax.Array, observation: Any, state: Any, memory: Any) -> Any:
+        action, memory = act(policy, observation, memory)
+        return *env.step(key, state, check_action(env, action)), memory
 
     observation, state = jax.jit(env.reset)(key)
-    states = [state]
+    states, memory = [state], policy.memory
     for index in range(min(env.max_steps, _MOST_STEPS)):
-        observation, state, _, done = step(jax.random.fold_in(key, index), observation, state)
+        step_key = jax.random.fold_in(key, index)
+        observation, state, _, done, memory = step(step_key, observation, state, memory)
         states.append(state)
         if done:
             break

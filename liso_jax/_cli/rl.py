@@ -26,7 +26,7 @@ def register(subparsers: Any) -> None:
     add("--out", type=Path, default=Path("out"), help="folder (default: out)")
     add("--budget", type=int, default=_BUDGET, help="episodes to train on (default: %(default)s)")
     add("--hidden", type=int, nargs="*", default=[16, 16], help="layer widths (default: 16 16)")
-    add("--sigma", type=float, help="starting scale of the search (default: 0.1)")
+    add("--sigma", type=float, help="starting scale of the search (default: set by the policy)")
     add("--max-steps", type=int, help="longest episode (default: the environment's)")
     add("--seed", type=int, default=0, help="random seed (default: 0)")
     parser.set_defaults(run=run)

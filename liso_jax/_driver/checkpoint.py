@@ -112,8 +112,10 @@ class Checkpoint:
     def _go_on(self, header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Job, Carry]:
         counts = {name: arrays[name] for name in Tally._fields if name in arrays}
         tally = Tally.start(self._job.task)._replace(**counts)
-        goal = max(self._goal, int(tally.num_evals))  # its writer may have kept no reserve
         signatures = header["signatures"]
+        extra = _filled(self._job.first_extra(), "extra", signatures.get("extra", []), arrays)
+        # Its writer may have kept no reserve.
+        goal = max(self._goal + self._job.refund(extra), int(tally.num_evals))
         if identity.method_name(header["identity"]) != type(self._job.method).__name__:
             signatures = signatures | {"search": None}  # a later release has another default
 
@@ -132,7 +134,6 @@ class Checkpoint:
             (step, *history), first = groups["place"], jnp.asarray(np.int32(header["first"]))
             return job, Carry(first, step, tally, groups["search"], groups["extra"], *history)
         job, groups = leg(int(tally.num_evals))
-        extra = _filled(job.first_extra(), "extra", signatures.get("extra", []), arrays)
         past = Past(tally, groups.get("search"), extra)
         if "search" not in groups:
             warnings.warn(

@@ -47,7 +47,11 @@ class Job(abc.ABC):
 
     @property
     def reserve(self) -> int:
-        """The evaluations of the caller's budget that are kept back for `finish`."""
+        """The evaluations of the caller's budget that are kept back for `opened` and `finish`."""
+        return 0
+
+    def refund(self, extra: PyTree) -> int:
+        """What is kept back for `opened`, less what the run that stored `extra` spent on it."""
         return 0
 
     @abc.abstractmethod
@@ -60,6 +64,10 @@ class Job(abc.ABC):
     def first_extra(self) -> PyTree:
         return None
 
+    def opened(self, extra: PyTree) -> PyTree:
+        """`first_extra`, with what a new run finds out before its first batch."""
+        return extra
+
     def primed(self, state: State) -> State:
         """With what is known before the first batch."""
         return state
@@ -67,7 +75,8 @@ class Job(abc.ABC):
     def begin(self, past: Past | None) -> Carry:
         method, task = self.method, self.task
         if past is None:
-            return self.loop().begin(self.primed(start(method, task)), self.first_extra())
+            extra = self.opened(self.first_extra())
+            return self.loop().begin(self.primed(start(method, task)), extra)
         search = past.search
         if past.restart is not None:
             point, scale = past.restart

@@ -47,16 +47,17 @@ class SuccessRule:
     target: float  # of the success rate
     stride: float  # in ways to the weighted average, at that rate
     gain: float  # of this batch over one group: its evidence is that much less noisy
+    cooling: float  # the stride falls as this power of the share of the budget that is left
 
     @classmethod
     def of(cls, size: int, draws_of_noise: int) -> "SuccessRule":
         """For `size` points that meet so many independent draws of the function's noise."""
         groups = size / GROUP
         if draws_of_noise >= size:  # then luck succeeds too, and sigma must rise above it
-            return cls(0.1, 0.8 * groups**0.75, groups**0.5)
+            return cls(0.1, 0.8 * groups**0.75, groups**0.5, 1.0)
         # More points on one draw of the noise average out only their own part of the error.
         gain = (groups * min(draws_of_noise, groups)) ** 0.25
-        return cls(0.25, 2.5 * gain, gain)
+        return cls(0.25, 2.5 * gain, gain, 0.5)
 
     def step(
         self, pace: Pace, evidence: Evidence, left: Scalar, widths: Float[Array, " d"]
@@ -70,8 +71,8 @@ class SuccessRule:
         smooth = pace.success + _SMOOTHING * (success - pace.success)
         smooth = jnp.where(jnp.isnan(smooth), success, smooth)
         # At either target, the minimum of a round bowl is about d / 2 sigmas away.
-        stride = min(self.stride, len(widths) / 2)
-        step = stride * smooth / self.target * left.clip(_LEAST_LEFT, 1) * evidence.slope
+        stride = min(self.stride, len(widths) / 2) * left.clip(_LEAST_LEFT, 1) ** self.cooling
+        step = stride * smooth / self.target * evidence.slope
 
         deviation = math.sqrt(self.target * (1 - self.target))
         log_growth = _SIGMA_RATE * (success - self.target) / deviation

@@ -8,6 +8,7 @@ import numpy as np
 
 from liso_jax._pytrees.structs import PyTree
 from liso_jax.rl._environment import Continuous, Discrete, Environment
+from liso_jax.rl._gru import GRU
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._policy import Policy
 
@@ -17,7 +18,7 @@ _KEEP_THE_VALUE = ("broadcast_in_dim", "convert_element_type", "copy", "reshape"
 def check_choices(env: Environment, policy: Policy, observation: PyTree) -> None:
     """Refuses a policy that chooses among other actions than the environment has."""
     space = getattr(env, "action_space", None)
-    own = policy.apply.action_space if isinstance(policy.apply, MLP) else None
+    own = policy.apply.action_space if isinstance(policy.apply, MLP | GRU) else None
     if isinstance(space, Continuous) and isinstance(own, Discrete):
         raise ValueError(
             f"The policy chooses among {own.size} actions, but the environment takes floats of "

@@ -8,7 +8,7 @@ import math
 import subprocess
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from liso_jax.rl._environment import Continuous, Discrete, Environment, check_en
 _BRAX_PREFIX = "brax/"
 PLAYGROUND_PREFIX = "playground/"
 _BRAX_STEPS = 1000  # what brax.envs.create uses
+_PRIVILEGED = "privileged_state"  # what a simulator knows and a robot would not
 _BATCHED = (
     "The environment is batched, but training makes its own batches. Pass one without a vmap "
     "wrapper, such as brax.envs.create(name) without batch_size."
@@ -35,7 +36,8 @@ def make(source: Any, params: PyTree = None, *, max_steps: int | None = None) ->
         source: A gymnax name such as `"CartPole-v1"`, a name such as `"brax/hopper"` or
             `"playground/CartpoleBalance"`, or an environment of one of these libraries.
         params: gymnax's `EnvParams`, if not the default ones. Its floats can be vmapped.
-        max_steps: The longest episode. By default the environment's own limit, or else 1,000.
+        max_steps: The most actions in an episode. It replaces the environment's own limit, which
+            is the default, or else 1,000.
     """
     if max_steps is not None:
         max_steps = whole_number("max_steps", max_steps)
@@ -51,12 +53,14 @@ def make(source: Any, params: PyTree = None, *, max_steps: int | None = None) ->
     return _from_brax(env, max_steps)
 
 
-def as_environment(env: Any) -> Environment:
+def as_environment(env: Any, policy: Any = None) -> Environment:
     """Whatever `train` and `evaluate` accept, checked."""
     if isinstance(env, tuple) and len(env) == 2 and _is_gymnax(env[0]):
         return make(*env)
     if isinstance(env, str) or _is_gymnax(env) or _is_brax(env):
-        return make(env)
+        env = make(env)
+    if isinstance(env, _Brax) and _has_privileged(getattr(policy, "observation_mean", None)):
+        return replace(env, shows_privileged=True)  # earlier releases trained policies on it
     check_environment(env)
     return env
 
@@ -87,16 +91,35 @@ class _Brax:
     env: Any = static()
     max_steps: int = static()
     action_space: Continuous = static()
+    action_repeat: int = static(default=1)
+    shows_privileged: bool = static(default=False)
 
     def reset(self, key: jax.Array) -> tuple[PyTree, PyTree]:
         state = self.env.reset(key)
         if np.size(state.reward) != 1:
             raise ValueError(_BATCHED)
-        return state.obs, state
+        return self._observation(state), state
 
     def step(self, key: jax.Array, state: PyTree, action: Any) -> tuple[PyTree, PyTree, Any, Any]:
-        state = self.env.step(state, action)
-        return state.obs, state, state.reward, state.done
+        def hold(state: PyTree, _: None) -> tuple[PyTree, jax.Array]:
+            state = self.env.step(state, action)
+            return state, state.reward
+
+        if self.action_repeat == 1:
+            state, reward = hold(state, None)
+        else:  # as in Brax's `EpisodeWrapper`, through which both libraries train
+            state, rewards = jax.lax.scan(hold, state, length=self.action_repeat)
+            reward = rewards.sum(0)
+        return self._observation(state), state, reward, state.done
+
+    def _observation(self, state: PyTree) -> PyTree:
+        if self.shows_privileged or not _has_privileged(state.obs):
+            return state.obs
+        return {name: entry for name, entry in state.obs.items() if name != _PRIVILEGED}
+
+
+def _has_privileged(observation: PyTree) -> bool:
+    return isinstance(observation, Mapping) and _PRIVILEGED in observation and len(observation) > 1
 
 
 def _from_gymnax(env: Any, params: PyTree, max_steps: int | None) -> _Gymnax:
@@ -118,7 +141,17 @@ def _from_brax(env: Any, max_steps: int | None) -> _Brax:
     layers = list(_layers(env))
     if any(base.__name__.endswith("VmapWrapper") for e in layers for base in type(e).__mro__):
         raise ValueError(_BATCHED)
-    return _Brax(env, max_steps or _own_limit(layers), Continuous(-1, 1, (env.action_size,)))
+    space = Continuous(-1, 1, (env.action_size,))
+    if timer := next((vars(layer) for layer in layers if "episode_length" in vars(layer)), None):
+        if max_steps is None:
+            max_steps = math.ceil(timer["episode_length"] / timer.get("action_repeat", 1))
+            return _Brax(env, max_steps, space)
+        return _Brax(_lasting(env, max_steps), max_steps, space)
+    config = vars(layers[-1]).get("_config")  # Playground's
+    length, repeat = getattr(config, "episode_length", _BRAX_STEPS), 1
+    if hasattr(config, "action_repeat"):
+        repeat = whole_number("action_repeat", config.action_repeat)
+    return _Brax(env, max_steps or math.ceil(length / repeat), space, repeat)
 
 
 def _layers(env: Any) -> Iterator[Any]:
@@ -128,12 +161,16 @@ def _layers(env: Any) -> Iterator[Any]:
         env = vars(env).get("env")
 
 
-def _own_limit(layers: list[Any]) -> int:
-    """The steps after which the environment ends an episode, or means it to end."""
-    for layer in layers:
-        if (length := vars(layer).get("episode_length")) is not None:
-            return math.ceil(length / vars(layer).get("action_repeat", 1))
-    return getattr(vars(layers[-1]).get("_config"), "episode_length", _BRAX_STEPS)  # Playground's
+def _lasting(env: Any, steps: int) -> Any:
+    """A copy whose wrappers allow an episode of this many steps."""
+    fields, copy = dict(vars(env)), object.__new__(type(env))
+    if "episode_length" in fields:
+        needed = steps * fields.get("action_repeat", 1)
+        fields["episode_length"] = max(fields["episode_length"], needed)
+    if "env" in fields:
+        fields["env"] = _lasting(fields["env"], steps)
+    vars(copy).update(fields)
+    return copy
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:

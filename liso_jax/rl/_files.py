@@ -3,6 +3,9 @@
 Version 1 holds `header`, and the arrays `params/0`, `mean/0`, `std/0` and so on, in the order of
 the trees' leaves. The header gives the version, the path of each parameter, the containers of the
 parameters and of the observation where JSON can say them, and the settings of an `MLP`.
+
+Version 2 is written only for a policy with memory. It adds the arrays `memory/0` and so on, and to
+the header their paths and containers, and the settings of a `GRU`.
 """
 
 import dataclasses
@@ -19,61 +22,95 @@ from liso_jax._driver.archive import Format
 from liso_jax._pytrees.frozen import freeze, thaw
 from liso_jax._pytrees.structs import PyTree
 from liso_jax.rl._environment import Continuous, Discrete
+from liso_jax.rl._gru import GRU
 from liso_jax.rl._mlp import MLP
-from liso_jax.rl._policy import Policy, check_policy, make_policy
+from liso_jax.rl._policy import Policy, check_memory, check_policy, make_policy, settled
 
-_FORMAT = Format("liso_jax policy", 1, "a liso_jax policy file")
+_FORMAT = Format("liso_jax policy", 2, "a liso_jax policy file")
+_NETWORKS: dict[str, Any] = {"mlp": MLP, "gru": GRU}
+
+
+class _Tree(NamedTuple):
+    leaves: dict[str, jax.Array]  # by path
+    outlined: bool  # whether the file gives their containers
+    tree: PyTree
 
 
 class _Contents(NamedTuple):
-    mlp: MLP | None
-    leaves: dict[str, jax.Array]  # the parameters, by path
-    outlined: bool  # whether the file gives their containers
-    params: PyTree
+    network: MLP | GRU | None
+    params: _Tree
     mean: PyTree
     std: PyTree
+    memory: _Tree | None
 
 
 def save_policy(path: str | os.PathLike[str], policy: Policy) -> None:
-    """Writes a policy's parameters and observation statistics to `path`, an `.npz` file."""
-    params = freeze(check_policy(policy).params)
+    """Writes a policy's parameters, statistics and first memory to `path`, an `.npz` file."""
+    policy = settled(check_policy(policy))
+    params, memory = freeze(policy.params), policy.memory
+    if np.ndim(policy._is_raw) or (
+        type(policy.apply) in _NETWORKS.values() and np.ndim(params[0]["bias"]) != 1
+    ):
+        raise ValueError(
+            "policy is a batch from vmap. Save one: jax.tree.map(lambda a: a[0], policy)."
+        )
     groups = {"params": params, "mean": policy.observation_mean, "std": policy.observation_std}
     header = {
-        "mlp": _describe_mlp(policy),
+        "mlp": _settings(policy, MLP),
         "paths": _paths(params),
         "params": _outline(params),
         "observation": _outline(policy.observation_mean),
     }
+    if memory is not None:
+        groups["memory"] = memory
+        header |= {"memory": _outline(memory), "memory paths": _paths(memory)}
+        header["gru"] = _settings(policy, GRU)
     arrays: dict[str, Any] = {}
     for group, tree in groups.items():
         arrays |= {f"{group}/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(tree))}
-    _FORMAT.write(path, header, arrays)
+    # The least version that holds it, so that earlier releases open what they can use.
+    dataclasses.replace(_FORMAT, version=1 if memory is None else 2).write(path, header, arrays)
 
 
 def load_policy(
     path: str | os.PathLike[str],
-    apply: Callable[[PyTree, PyTree], Any] | None = None,
+    apply: Callable[..., Any] | None = None,
     like: PyTree = None,
+    *,
+    memory: PyTree = None,
 ) -> Policy:
     """Reads what `save_policy` or `liso rl` wrote.
 
     Args:
         path: The file.
-        apply: The policy's function, unless it is an `MLP`. The file holds no code.
+        apply: The policy's function, unless it is an `MLP` or a `GRU`. The file holds no code.
         like: Parameters of the same structure, such as a new model. Needed only where they
             are more than dicts, lists and tuples of arrays, as an Equinox model is.
+        memory: Likewise, a memory of the same structure. The values are the file's.
     """
     found = _FORMAT.read(path, _interpret)
-    if apply is None and found.mlp is None:
+    if apply is None and found.network is None:
         raise ValueError(
             f"{path} holds the parameters of your own function: call load_policy(path, apply)."
         )
-    if like is None and not found.outlined:
+    if like is None and not found.params.outlined:
         raise ValueError(
             f"{path} holds parameters in a class of their own: pass like=, a model of that shape."
         )
-    params = found.params if like is None else _fill(path, freeze(like), found.leaves)
-    return make_policy(found.mlp if apply is None else apply, params, found.mean, found.std)
+    params = found.params.tree if like is None else _fill(path, "like", like, found.params)
+    if found.memory is None:
+        if memory is not None:
+            raise ValueError(f"{path} holds a policy without memory: leave memory= out.")
+    elif memory is not None:
+        memory = _fill(path, "memory", check_memory(memory), found.memory)
+    elif found.memory.outlined:
+        memory = found.memory.tree
+    else:
+        raise ValueError(
+            f"{path} holds a memory in a class of its own: pass memory=, one of that shape."
+        )
+    apply = found.network if apply is None else apply
+    return make_policy(apply, params, found.mean, found.std, memory)
 
 
 def _interpret(header: dict[str, Any], stored: dict[str, np.ndarray]) -> _Contents:
@@ -83,24 +120,27 @@ def _interpret(header: dict[str, Any], stored: dict[str, np.ndarray]) -> _Conten
         count = sum(entry.startswith(f"{name}/") for entry in stored)
         return [jnp.asarray(stored[f"{name}/{i}"]) for i in range(count)]
 
-    leaves, means, stds = map(group, ("params", "mean", "std"))
+    def tree(name: str, paths: list[str]) -> _Tree:
+        if not all(isinstance(path, str) for path in paths):
+            raise ValueError("Its paths are not strings.")
+        leaves, outline = group(name), header[name]
+        by_path = dict(zip(paths, leaves, strict=True))
+        return _Tree(by_path, outline is not None, _unflatten(outline, leaves))
+
+    means, stds = group("mean"), group("std")
     shapes = [mean.shape for mean in means]
     if shapes != [std.shape for std in stds] or (header["observation"] is None and not means):
         raise ValueError("Its statistics are incomplete.")
-    found = _Contents(
-        None if header["mlp"] is None else _build_mlp(header["mlp"], leaves),
-        dict(zip(header["paths"], leaves, strict=True)),
-        header["params"] is not None,
-        _unflatten(header["params"], leaves),
-        _unflatten(header["observation"], means),
-        _unflatten(header["observation"], stds),
-    )
-    if not all(isinstance(name, str) for name in found.leaves):
-        raise ValueError("Its paths are not strings.")
-    if found.mlp is not None and found.outlined:
-        inputs = sum(map(math.prod, shapes)) if means else len(found.params[0]["weight"])
-        jax.eval_shape(found.mlp.__call__, found.params, jax.ShapeDtypeStruct((inputs,), "float32"))
-    return found
+    params = tree("params", header["paths"])
+    memory = tree("memory", header["memory paths"]) if header["version"] >= 2 else None
+    kind = "mlp" if memory is None else "gru"
+    network = None if header[kind] is None else _build(_NETWORKS[kind], header[kind], params)
+    if network is not None and params.outlined:
+        inputs = sum(map(math.prod, shapes)) if means else len(params.tree[0]["weight"])
+        seen, rest = jax.ShapeDtypeStruct((inputs,), "float32"), [memory.tree] if memory else []
+        jax.eval_shape(network.__call__, params.tree, seen, *rest)
+    mean, std = (_unflatten(header["observation"], leaves) for leaves in (means, stds))
+    return _Contents(network, params, mean, std, memory)
 
 
 def _paths(tree: PyTree) -> list[str]:
@@ -150,39 +190,35 @@ def _rebuild(outline: Any, leaves: Any) -> PyTree:
     return None
 
 
-def _fill(path: Any, like: PyTree, stored: dict[str, jax.Array]) -> PyTree:
-    wanted = _paths(like)
-    if unmatched := sorted(set(stored) ^ set(wanted)):
-        raise ValueError(f"like does not match {path}: only one of them has params{unmatched[0]}.")
+def _fill(path: Any, argument: str, like: PyTree, stored: _Tree) -> PyTree:
+    like, root = freeze(like), "params" if argument == "like" else argument
+    wanted, mismatch = _paths(like), f"{argument} does not match {path}"
+    if unmatched := sorted(set(stored.leaves) ^ set(wanted)):
+        raise ValueError(f"{mismatch}: only one of them has {root}{unmatched[0]}.")
     leaves = []
     for name, leaf in zip(wanted, map(jnp.asarray, jax.tree.leaves(like)), strict=True):
         is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        array = stored[name]
+        array = stored.leaves[name]
         array = jax.random.wrap_key_data(array) if is_key else array.astype(leaf.dtype)
         if array.shape != leaf.shape:
             raise ValueError(
-                f"like does not match {path}: params{name} has shape {leaf.shape}, and "
-                f"{array.shape} in the file."
+                f"{mismatch}: {root}{name} has shape {leaf.shape}, and {array.shape} in the file."
             )
         leaves.append(array)
     return thaw(jax.tree.unflatten(jax.tree.structure(like), leaves))
 
 
-def _describe_mlp(policy: Policy) -> dict[str, Any] | None:
-    if type(mlp := policy.apply) is not MLP:
-        return None
-    if np.ndim(policy.params[0]["bias"]) != 1:
-        raise ValueError(
-            "policy is a batch from vmap. Save one: jax.tree.map(lambda a: a[0], policy)."
-        )
-    return dataclasses.asdict(mlp)
+def _settings(policy: Policy, kind: type) -> dict[str, Any] | None:
+    network: Any = policy.apply if type(policy.apply) is kind else None
+    return None if network is None else dataclasses.asdict(network)
 
 
-def _build_mlp(settings: dict[str, Any], leaves: list[jax.Array]) -> MLP:
+def _build(kind: Any, settings: dict[str, Any], params: _Tree) -> MLP | GRU:
     space = settings["action_space"]
     if "size" in space:
-        return MLP(Discrete(**space), settings["hidden"])
+        return kind(Discrete(**space), settings["hidden"])
     # `Continuous` stores a bound for each entry, so a false shape could fill the memory.
-    if not 0 < math.prod(map(int, space["shape"])) <= max(leaf.size for leaf in leaves):
+    most = max(leaf.size for leaf in params.leaves.values())
+    if not 0 < math.prod(map(int, space["shape"])) <= most:
         raise ValueError("Its actions do not fit its parameters.")
-    return MLP(Continuous(**space), settings["hidden"])
+    return kind(Continuous(**space), settings["hidden"])

@@ -27,16 +27,21 @@ class Race:
 
     policies: int
     width: int
+    block: int = 1  # the episodes of a slot, which share their policy's weights
 
     @classmethod
-    def within(cls, budget: int, policies: int) -> "Race":
-        """Of width 0 if `budget` cannot spare an episode for each policy."""
+    def within(cls, budget: int, policies: int, block: int = 1) -> "Race":
+        """Of width 0 if `budget` has no episode for each policy. `block` is a power of 2."""
         width = budget // (_SHARE * ROUNDS)
-        return cls(policies, width if width >= policies else 0)
+        if width < policies:
+            return cls(policies, 0, block)
+        while width // block < policies:
+            block //= 2
+        return cls(policies, width // block, block)
 
     @property
     def episodes(self) -> int:
-        return ROUNDS * self.width
+        return ROUNDS * self.width * self.block
 
     def start(self) -> Standing:
         order = jnp.arange(self.policies, dtype=jnp.int32)[::-1]

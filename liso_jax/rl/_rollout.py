@@ -1,5 +1,7 @@
 """Playing episodes."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,14 +10,19 @@ import jax.numpy as jnp
 from liso_jax._driver import repeating
 from liso_jax._driver.compiling import compiled
 from liso_jax._problem import checks
+from liso_jax._problem.task import MAX_BUDGET
 from liso_jax._pytrees.frozen import freeze, thaw
 from liso_jax._pytrees.structs import PyTree
 from liso_jax._pytrees.traced import Traced, trace
 from liso_jax.rl._actions import check_action, check_choices, is_allowed
 from liso_jax.rl._adapters import as_environment
 from liso_jax.rl._environment import Environment
+from liso_jax.rl._factors import Factors, call
 from liso_jax.rl._moments import Moments
-from liso_jax.rl._policy import Policy, check_policy
+from liso_jax.rl._policy import Policy, act, as_function, check_policy
+from liso_jax.rl._trainable import floats_of
+
+_WORDS_AN_EPISODE = 8  # at the least: its key, return, observation, state and moments
 
 
 def evaluate(env: Any, policy: Policy, *, key: jax.Array, num_episodes: int = 100) -> jax.Array:
@@ -27,10 +34,20 @@ def evaluate(env: Any, policy: Policy, *, key: jax.Array, num_episodes: int = 10
         key: A JAX random key.
         num_episodes: How many to play.
     """
-    count = checks.whole_number("num_episodes", num_episodes)
-    given, key = (freeze(as_environment(env)), check_policy(policy)), checks.random_key(key)
+    count = check_episodes("num_episodes", num_episodes)
+    given, key = (freeze(as_environment(env, policy)), check_policy(policy)), checks.random_key(key)
     episode = trace(lambda given, key: play(thaw(given[0]), given[1], key)[0], given, key)
     return compiled(_returns, None, (episode, jax.random.split(key, count)))()
+
+
+def check_episodes(name: str, count: Any, policies: int = 1) -> int:
+    """A number of episodes that each of some policies plays, all side by side."""
+    count = checks.whole_number(name, count)
+    if policies * count > MAX_BUDGET:
+        raise ValueError(f"{name} must be at most {MAX_BUDGET // policies:,}, got {count:,}.")
+    shape = policies * count, _WORDS_AN_EPISODE
+    checks.require_memory("A table of episodes", shape, "uint32", f"Lower {name}.")
+    return count
 
 
 def _returns(episodes: tuple[Traced, jax.Array]) -> jax.Array:
@@ -43,28 +60,38 @@ def first_observation(env: Environment) -> PyTree:
     return jax.eval_shape(lambda: _reset(env, jax.random.key(0))[0])
 
 
-def play(env: Environment, policy: Policy, key: jax.Array) -> tuple[jax.Array, Moments]:
-    """One episode's return, and the moments of the observations that the policy acted on."""
-    reset_key, step_key = jax.random.split(key)
+def play(
+    env: Environment, policy: Policy, key: jax.Array, factors: Sequence[Factors | None] = ()
+) -> tuple[jax.Array, Moments]:
+    """One episode's return, and the moments of the observations that the policy acted on.
 
-    def step(index: Any, observation: PyTree, state: PyTree) -> tuple[Any, ...]:
-        action = check_action(env, policy(observation))
+    `factors` has an entry for each trained leaf, if their products are to be added to any.
+    """
+    reset_key, step_key = jax.random.split(key)
+    choose = functools.partial(act, policy)
+    if any(factors):
+        floats = jax.tree.leaves(floats_of(policy._params))
+        choose = functools.partial(call, as_function(policy), floats, factors)
+
+    def step(index: Any, observation: PyTree, state: PyTree, memory: PyTree) -> tuple[Any, ...]:
+        action, memory = choose(observation, memory)
+        action = check_action(env, action)
         outcome = env.step(jax.random.fold_in(step_key, index), state, action)
         if not isinstance(outcome, tuple | list) or len(outcome) != 4:
             raise TypeError("env.step must return (observation, state, reward, done).")
         reward = jnp.where(is_allowed(env, action), _scalar("reward", outcome[2]), jnp.nan)
-        return *outcome[:2], reward, _scalar("done", outcome[3])
+        return *outcome[:2], memory, reward, _scalar("done", outcome[3])
 
     def advance(index: jax.Array, carry: Any) -> Any:
-        running, total, moments, observation, state = carry
+        running, total, moments, observation, *hidden = carry
         moments = moments.add(observation, running)
-        observation, state, reward, done = step(index, observation, state)
+        *following, reward, done = step(index, observation, *hidden)
         total += jnp.where(running, reward, 0).astype(total.dtype)
-        return running & (done == 0), total, moments, observation, state
+        return running & (done == 0), total, moments, *following
 
-    first = _reset(env, reset_key)
-    # A state may start with integers or Python numbers that the first step turns into floats.
-    later = jax.eval_shape(step, 0, *first)[:2]
+    first = *_reset(env, reset_key), policy.memory
+    # A state or a memory may start with integers that the first step turns into floats.
+    later = jax.eval_shape(step, 0, *first)[:3]
     first = jax.tree.map(_cast_like, first, later)
     check_choices(env, policy, first[0])
     start: Any = (jnp.array(True), jnp.zeros(()), Moments.empty(first[0]), *first)

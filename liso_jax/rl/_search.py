@@ -1,10 +1,13 @@
 """The job behind `train`."""
 
+import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from liso_jax._driver import loop, progress, sharding
 from liso_jax._driver.job import Job
@@ -12,8 +15,11 @@ from liso_jax._driver.loop import Carry, Loop
 from liso_jax._methods.base import answer
 from liso_jax._methods.state import Draw, State
 from liso_jax._pytrees.structs import PyTree, static, struct
+from liso_jax.rl._audition import Audition
+from liso_jax.rl._factors import Factors
 from liso_jax.rl._moments import Moments
 from liso_jax.rl._race import ROUNDS, Race, Standing
+from liso_jax.rl._strategy import PolicyStrategy, no_factors
 
 CURVE_INTERVALS = 20
 
@@ -38,6 +44,8 @@ class Candidate(NamedTuple):
 
     floats: PyTree
     statistics: tuple[PyTree, PyTree] | None = None  # the observations' mean and deviation
+    is_raw: Any = None  # after an audition: whether to pass them over
+    factors: Sequence[Factors | None] = ()
 
 
 class _Extra(NamedTuple):
@@ -45,6 +53,8 @@ class _Extra(NamedTuple):
 
     moments: Moments | None
     mean_return: jax.Array  # of the last batch, for the progress bar
+    works_raw: jax.Array | None  # after an audition. If true, the moments stay empty
+    auditioned: jax.Array  # its episodes, which a run that goes on does not play again
 
 
 @struct
@@ -54,9 +64,9 @@ class PolicySearch(Job):
     moments: Moments | None  # empty ones, or None if observations are not normalised
     episodes_per_candidate: int = static()
     test_episodes: int = static()
-    common_random_numbers: bool = static()
     chunk_size: int | None = static()
-    race_width: int = static()
+    race: Race = static()
+    audition: Audition = static()
 
     @property
     def kind(self) -> str:
@@ -65,10 +75,33 @@ class PolicySearch(Job):
 
     @property
     def reserve(self) -> int:
-        return -(-ROUNDS * self.race_width // self.episodes_per_candidate)
+        return -(-(self.race.episodes + self.audition.episodes) // self.episodes_per_candidate)
+
+    def refund(self, extra: _Extra) -> int:
+        return (self.audition.episodes - int(extra.auditioned)) // self.episodes_per_candidate
 
     def first_extra(self) -> _Extra:
-        return _Extra(self.moments, jnp.float32(jnp.nan))
+        works_raw = jnp.array(False) if self.audition.width else None
+        return _Extra(self.moments, jnp.float32(jnp.nan), works_raw, jnp.int32(0))
+
+    def opened(self, extra: _Extra) -> _Extra:
+        if not self.audition.width:
+            return extra
+        assert self.moments is not None
+        sign_key, key = jax.random.split(jax.random.split(self.key, 4)[3])
+        keys = jax.random.split(key, self.audition.each)
+
+        def play_round(points: jax.Array, moments: Moments) -> tuple[jax.Array, Moments]:
+            def play(item: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, Moments]:
+                candidate = self._at(item[0], moments)
+                return self._play(candidate._replace(is_raw=item[1] | (moments.size == 0)), keys)
+
+            batch = points, jnp.arange(self.audition.width) > 0
+            returns, seen = sharding.map_batch(play, batch, self.mesh, self._chunk_of_points)
+            return returns.mean(1), seen
+
+        works_raw = self.audition.works_raw(play_round, self.task.x0, self.moments, sign_key)
+        return extra._replace(works_raw=works_raw, auditioned=jnp.int32(self.audition.episodes))
 
     def loop(self) -> Loop:
         steps = loop.num_steps(self.method, self.task)
@@ -90,68 +123,104 @@ class PolicySearch(Job):
     def finish(self, carry: Carry) -> tuple[Candidate, Curve, jax.Array]:
         """Test episodes and the race are played only now, which keeps a branch out of the loop."""
         counts, *rows = self.loop().observed(carry)
-        means, winner = self._judge(rows, Race(len(counts), self.race_width))
-        curve = Curve(counts * self.episodes_per_candidate, means)
-        if self.race_width:
+        means, winner = self._judge(rows, dataclasses.replace(self.race, policies=len(counts)))
+        spent = counts * self.episodes_per_candidate + (counts > 0) * carry.extra.auditioned
+        curve = Curve(spent, means)
+        if self.race.width:
             # A run that was interrupted has not paid for a race, and so takes nothing from it.
             is_over = carry.step >= self.loop().steps
             winner = jnp.where(is_over, winner, len(counts) - 1)
-            spent = curve.num_episodes[-1] + is_over * ROUNDS * self.race_width
-            curve = jax.tree.map(jnp.append, curve, Curve(spent, means[winner]))
+            last = Curve(spent[-1] + is_over * self.race.episodes, means[winner])
+            curve = jax.tree.map(jnp.append, curve, last)
         if self.progress:
             self._show(True, self.task.budget, curve.mean_return[-1])
         chosen = jax.tree.map(lambda column: column[winner], rows)
-        return self._candidate(*chosen), curve, carry.tally.num_failed
+        return self._at(*chosen), curve, carry.tally.num_failed
 
     def _judge(self, rows: PyTree, race: Race) -> tuple[jax.Array, jax.Array]:
         """Each row's mean return on the test episodes, and the row that wins the race.
 
         Each round also plays a share of the test episodes, so that an episode is compiled once.
         """
-        test_key, count = jax.random.split(self.key)[1], race.policies * self.test_episodes
-        tests = jnp.arange(count + -count % ROUNDS).reshape(ROUNDS, -1) % count
+        blocks, race_key = self.test_episodes // race.block, jax.random.split(self.key, 3)[2]
+        test_keys = jax.random.split(jax.random.split(self.key)[1], self.test_episodes)
+        count = race.policies * blocks
 
         def play(slot: tuple[jax.Array, jax.Array]) -> jax.Array:
             row = jax.tree.map(lambda column: column[slot[0]], rows)
-            return self.function(self._candidate(*row), slot[1])[0]
+            return self._play(self._at(*row), slot[1])[0].mean()
 
         def play_round(standing: Standing, number: jax.Array) -> tuple[Standing, jax.Array]:
-            places, episodes = jnp.divmod(tests[number], self.test_episodes)
-            keys = jax.random.split(test_key, self.test_episodes)[episodes]
-            racers, episodes = race.slots(standing, number)
-            race_key = jax.random.split(self.key, 3)[2]
-            fresh = jax.vmap(functools.partial(jax.random.fold_in, race_key))(episodes)
-            slots = jnp.concatenate([places, racers]), jnp.concatenate([keys, fresh])
-            returns = sharding.map_batch(play, slots, self.mesh, self.chunk_size)
+            share = -(-count // ROUNDS)
+            places, tests = jnp.divmod((number * share + jnp.arange(share)) % count, blocks)
+            racers, heats = race.slots(standing, number)
+            episodes = heats * race.block + jnp.arange(race.block)[:, None]
+            fresh = jax.vmap(jax.vmap(functools.partial(jax.random.fold_in, race_key)))(episodes)
+            keys = jnp.concatenate([test_keys.reshape(race.block, blocks)[:, tests], fresh], 1)
+            slots = jnp.concatenate([places, racers]), keys
+            returns = sharding.map_batch(play, slots, self.mesh, self._chunk_of_points)
             if race.width:
-                standing = race.after(standing, number, returns[len(places) :])
-            return standing, returns[: len(places)]
+                standing = race.after(standing, number, returns[share:])
+            return standing, returns[:share]
 
         standing, returns = jax.lax.scan(play_round, race.start(), jnp.arange(ROUNDS))
         return returns.ravel()[:count].reshape(race.policies, -1).mean(1), standing.winner
 
-    def _candidate(self, point: jax.Array, moments: Moments | None) -> Candidate:
-        statistics = None if moments is None else (moments.mean, moments.std())
-        return Candidate(self.task.layout.unravel(point), statistics)
+    @property
+    def _chunk_of_points(self) -> int | None:
+        """Large policies that share no weights play one after another."""
+        return 1 if any(getattr(self.method, "factored", ())) else self.chunk_size
+
+    def _at(self, point: jax.Array, moments: Moments | None) -> Candidate:
+        return self._candidate(
+            self.task.layout.unravel(point), no_factors(self.method, self.task), moments
+        )
+
+    def _candidate(
+        self, floats: PyTree, factors: Sequence[Factors | None], moments: Moments | None
+    ) -> Candidate:
+        if moments is None:
+            return Candidate(floats, factors=factors)
+        is_raw = moments.size == 0 if self.audition.width else None
+        return Candidate(floats, (moments.mean, moments.std()), is_raw, factors)
+
+    def _play(self, candidate: Candidate, keys: jax.Array) -> tuple[jax.Array, Moments]:
+        return jax.vmap(functools.partial(self.function, candidate))(keys)
 
     def _observe(self, state: State, extra: _Extra) -> tuple[Any, ...]:
         return state._tally.num_evals, answer(self.method, state), extra.moments
 
     def _play_batch(self, draw: Draw, key: jax.Array, extra: _Extra) -> tuple[jax.Array, _Extra]:
-        moments, each = extra.moments, self.episodes_per_candidate
-        own_keys = None if self.common_random_numbers else jax.random.split(key, len(draw.log_q))
+        method, task, moments = self.method, self.task, extra.moments
+        size, each = len(draw.log_q), self.episodes_per_candidate
+        points: Any = draw.points
+        group = np.zeros(size, int)
+        if isinstance(method, PolicyStrategy):
+            pair, sign, group = method.slots(task)
+            points = draw.extra.normals[:, pair], jnp.asarray(sign)
+        group = group if task.shares_noise else np.arange(size)
+        own_keys = jax.random.split(key, group.max() + 1)[group] if group.any() else None
 
-        def play(item: tuple[jax.Array, Any]) -> tuple[jax.Array, Moments]:
+        def play(item: tuple[Any, Any]) -> tuple[jax.Array, Moments]:
             point, own_key = item
-            keys = jax.random.split(key if own_key is None else own_key, each)
-            return jax.vmap(functools.partial(self.function, self._candidate(point, moments)))(keys)
+            if isinstance(method, PolicyStrategy):
+                parts = method.candidate(task, draw.extra.search, *point)
+                candidate = self._candidate(*parts, moments)
+            else:
+                candidate = self._at(point, moments)
+            return self._play(
+                candidate, jax.random.split(key if own_key is None else own_key, each)
+            )
 
-        batch = draw.points, own_keys
-        returns, seen = sharding.map_batch(play, batch, self.mesh, self.chunk_size)
+        returns, seen = sharding.map_batch(play, (points, own_keys), self.mesh, self.chunk_size)
         if moments is not None:
+            counts = (
+                draw.evaluated if extra.works_raw is None else draw.evaluated & ~extra.works_raw
+            )
             seen = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), seen)
-            moments = moments.merge(seen, draw.evaluated.repeat(each))
-        return -returns.mean(1), _Extra(moments, jnp.nanmean(returns).astype(jnp.float32))
+            moments = moments.merge(seen, counts.repeat(each))
+        mean_return = jnp.nanmean(returns).astype(jnp.float32)
+        return -returns.mean(1), extra._replace(moments=moments, mean_return=mean_return)
 
     def _show(self, due: Any, candidates: Any, mean_return: jax.Array) -> None:
         each = self.episodes_per_candidate

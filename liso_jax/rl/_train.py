@@ -1,5 +1,7 @@
 """`train`: policy search in one compiled loop."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,24 +9,27 @@ import jax
 from jax.sharding import Mesh
 
 from liso_jax._driver import running, sharding
-from liso_jax._driver.checkpoint import FilePath
-from liso_jax._driver.optimize import default_method
+from liso_jax._driver.arguments import check_arguments
+from liso_jax._driver.files import FilePath
 from liso_jax._methods.base import Method
 from liso_jax._problem import checks
-from liso_jax._problem.task import Task, check_budget, make_task
 from liso_jax._pytrees.frozen import freeze, thaw
 from liso_jax._pytrees.structs import PyTree, replace, struct
 from liso_jax._pytrees.traced import Traced
+from liso_jax.rl import _defaults
 from liso_jax.rl._adapters import as_environment
+from liso_jax.rl._audition import Audition
+from liso_jax.rl._gru import GRU
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._moments import Moments
-from liso_jax.rl._policy import Policy, make_policy
+from liso_jax.rl._policy import Policy, check_memory, make_policy, settled
 from liso_jax.rl._race import Race
-from liso_jax.rl._rollout import first_observation, play
+from liso_jax.rl._rollout import check_episodes, first_observation, play
 from liso_jax.rl._search import CURVE_INTERVALS, Candidate, Curve, PolicySearch
+from liso_jax.rl._strategy import no_factors
 from liso_jax.rl._trainable import floats_of, with_floats
 
-_SIGMA = 0.1
+_BLOCK = 16  # episodes of a large policy, from which on their products are no longer memory-bound
 
 
 @struct
@@ -44,11 +49,12 @@ class Training:
 
 def train(
     env: Any,
-    policy: Callable[[PyTree, PyTree], Any] | None = None,
+    policy: Callable[..., Any] | None = None,
     params: PyTree = None,
     *,
     key: jax.Array,
     budget: int,
+    memory: PyTree = None,
     method: Method | None = None,
     episodes_per_candidate: int = 1,
     common_random_numbers: bool = True,
@@ -69,13 +75,18 @@ def train(
         policy: `policy(params, observation)` returns the action. By default an `MLP`. The
             `Policy` of an earlier run goes on from its parameters, with its statistics fixed.
         params: The start: any pytree. Its floats are trained, and the rest is left as it is.
-            An `MLP` makes its own.
+            An `MLP` or a `GRU` makes its own.
         key: A JAX random key.
         budget: The episodes to spend, on training and on confirming.
-        method: By default `CovarianceLiso(sigma=0.1)`. That sigma also replaces a `None`.
+        memory: That with which each episode starts: any pytree of arrays. The policy is then
+            `policy(params, observation, memory)`, and returns `(action, memory)`. A `GRU` brings
+            its own.
+        method: By default `CovarianceLiso()`, with a batch and sigmas that suit the policy's size
+            and the budget. In any other method a sigma of `None` stands for 0.1.
         episodes_per_candidate: The episodes averaged for each set of parameters tried.
-        common_random_numbers: Let all candidates of a batch play the same episodes.
-        normalize_observations: Standardise observations by their running mean and deviation.
+        common_random_numbers: Let the candidates that are compared play the same episodes.
+        normalize_observations: Standardise observations by their running mean and deviation,
+            unless the given `params` prove to work on them as they are.
         confirm: Spend the last sixteenth of the budget on fresh episodes for the policies along the
             curve, and return an earlier one if it proves better than the last. A budget below
             1,008 is too small for that.
@@ -90,51 +101,53 @@ def train(
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Training` so far.
     """
-    env, budget = as_environment(env), check_budget(budget)
+    method, key, budget, _, chunk_size, mesh = check_arguments(
+        method=method, key=key, budget=budget, chunk_size=chunk_size, mesh=mesh
+    )
+    env, is_trained = as_environment(env, policy), isinstance(policy, Policy)
     episodes = checks.whole_number("episodes_per_candidate", episodes_per_candidate)
     if budget < episodes:
         raise ValueError(f"budget is {budget} episodes, less than episodes_per_candidate.")
-    init_key, key = jax.random.split(checks.random_key(key))
-    first = _first_policy(env, policy, params, init_key)
+    test_episodes = check_episodes("test_episodes", test_episodes, CURVE_INTERVALS + 1)
+    init_key, key = jax.random.split(key)
+    observation = first_observation(env)
+    first = _first_policy(env, policy, params, memory, observation, init_key)
     if not jax.tree.leaves(x0 := floats_of(first.params)):
         raise ValueError("params holds no floats to train. Write 0.0 and not 0, for example.")
-    method = default_method(method)
-    sigma = _SIGMA if method.sigma is None else method.sigma
-    race = Race.within(budget if confirm and budget >= 2 * episodes else 0, CURVE_INTERVALS + 1)
-    task = make_task(x0, sigma, None, (budget - race.episodes) // episodes, stochastic=True)
+
+    moments = Moments.empty(observation) if normalize_observations and not is_trained else None
+    spare = budget if budget >= 2 * episodes else 0
+    audition = Audition.within(spare if moments is not None and params is not None else 0)
+    method = _defaults.method_for(method, first, x0, observation)
+    block = math.gcd(test_episodes, _BLOCK) if any(getattr(method, "factored", ())) else 1
+    race = Race.within(spare if confirm else 0, CURVE_INTERVALS + 1, block)
+    candidates = (budget - race.episodes - audition.episodes) // episodes
+    task = _defaults.task_for(method, x0, candidates, is_trained)
     task = replace(task, shares_noise=bool(common_random_numbers))
-    normalizes = normalize_observations and not isinstance(policy, Policy)
-    moments = Moments.empty(first_observation(env)) if normalizes else None
-    job = PolicySearch(
-        method,
-        task,
-        _trace_episode(env, first, task, moments, key, sharding.check_mesh(mesh)),
-        key,
-        mesh,
-        bool(progress),
-        moments,
-        episodes,
-        checks.whole_number("test_episodes", test_episodes),
-        bool(common_random_numbers),
-        None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),
-        race.width,
+    like = Candidate(
+        task.layout.like,
+        None if moments is None else (moments.mean, moments.mean),
+        jax.ShapeDtypeStruct((), bool) if audition.width else None,
+        no_factors(method, task),
     )
+    episode = _trace_episode(env, first, like, key, mesh)
+    options = moments, episodes, test_episodes, chunk_size, race, audition
+    job = PolicySearch(method, task, episode, key, mesh, bool(progress), *options)
 
     def present(outcome: tuple[Candidate, Curve, jax.Array]) -> Training:
-        return Training(_policy_of(first, outcome[0]), *outcome[1:])
+        return Training(settled(_policy_of(first, outcome[0])), *outcome[1:])
 
     return running.run(job, checkpoint=checkpoint, present=present)
 
 
 def _trace_episode(
-    env: Any, first: Policy, task: Task, moments: Moments | None, key: jax.Array, mesh: Mesh | None
+    env: Any, first: Policy, like: Candidate, key: jax.Array, mesh: Mesh | None
 ) -> Traced:
     def episode(given: PyTree, candidate: Candidate, key: jax.Array) -> tuple[jax.Array, Moments]:
-        return play(thaw(given[0]), _policy_of(given[1], candidate), key)
+        return play(thaw(given[0]), _policy_of(given[1], candidate), key, candidate.factors)
 
     # The floats come with each candidate, so those of the start are left out.
-    untrained = _policy_of(first, Candidate(jax.tree.map(lambda _: 0.0, task.layout.like)))
-    like = Candidate(task.layout.like, None if moments is None else (moments.mean, moments.mean))
+    untrained = _policy_of(first, Candidate(jax.tree.map(lambda _: 0.0, like.floats)))
     return sharding.trace_on(mesh, episode, (freeze(env), untrained), like, key)
 
 
@@ -143,22 +156,33 @@ def _policy_of(first: Policy, candidate: Candidate) -> Policy:
     if candidate.statistics is None:
         return policy
     mean, std = candidate.statistics
-    return replace(policy, observation_mean=mean, observation_std=std)
+    return replace(policy, observation_mean=mean, observation_std=std, _is_raw=candidate.is_raw)
 
 
-def _first_policy(env: Any, policy: Any, params: PyTree, key: jax.Array) -> Policy:
+def _first_policy(
+    env: Any, policy: Any, params: PyTree, memory: PyTree, observation: PyTree, key: jax.Array
+) -> Policy:
     if isinstance(policy, Policy):
+        if memory is not None and policy.memory is None:
+            raise ValueError("This Policy has no memory: leave memory= out.")
+        policy = policy if memory is None else replace(policy, memory=check_memory(memory))
         return policy if params is None else replace(policy, _params=freeze(params))
     if policy is None:
         policy = MLP(getattr(env, "action_space", None))  # type: ignore[arg-type]
+    if isinstance(policy, MLP) and memory is not None:
+        raise ValueError("An MLP has no memory. Use rl.GRU, or a policy of your own.")
+    if isinstance(policy, GRU) and memory is None:
+        memory = policy.memory
     if params is None:
-        if not isinstance(policy, MLP):
+        if not isinstance(policy, MLP | GRU):
             raise TypeError(
                 "params is missing. Call train(env, apply, params, ...), where "
                 "apply(params, observation) returns the action."
             )
-        params = _initialise(policy, key, Moments.empty(first_observation(env)).mean)
-    return make_policy(policy, params)
+        params = _initialise(policy, key, Moments.empty(observation).mean)
+    return make_policy(policy, params, memory=memory)
 
 
-_initialise = jax.jit(MLP.init, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def _initialise(network: MLP | GRU, key: jax.Array, observation: PyTree) -> PyTree:
+    return network.init(key, observation)

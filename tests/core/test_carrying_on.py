@@ -344,7 +344,7 @@ def test_training_goes_on_from_a_checkpoint_after_ctrl_c(tmp_path, monkeypatch):
         patch.setattr(Checkpoint, "is_due", property(press))
         with pytest.raises(KeyboardInterrupt) as interrupt:
             train(checkpoint=tmp_path / "run.npz")
-    assert interrupt.value.result.curve.num_episodes[-1] == 10
+    assert interrupt.value.result.curve.num_episodes[-1] == 24 + 10  # the audition, and a batch
     assert np.load(tmp_path / "run.npz")["num_evals"] == 10
     resumed, whole = (jax.tree.leaves(train(checkpoint=p)) for p in (tmp_path / "run.npz", None))
     chex.assert_trees_all_equal(resumed, whole)

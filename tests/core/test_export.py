@@ -119,7 +119,7 @@ def test_the_default_method_calls_at_most_one_solver_at_a_wide_batch(dim, size, 
     assert found == Hazards(solver_calls=int(dim < 128))
 
 
-@pytest.mark.parametrize(("size", "hidden"), [(256, (16, 16)), (None, ())])
+@pytest.mark.parametrize(("size", "hidden"), [(256, (16, 16)), (None, ()), (256, (128, 128))])
 def test_policy_search_never_waits_for_the_host(size, hidden):
     options = {"budget": 3000, "method": liso.CovarianceLiso(batch_size=size)}
     given = Lottery(), rl.MLP(Lottery.action_space, hidden)

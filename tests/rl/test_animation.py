@@ -27,13 +27,20 @@ def frames_of(path):
         return np.array([np.array(frame.convert("L")) for frame in ImageSequence.Iterator(gif)])
 
 
+def cart_of(frame):
+    return np.nonzero(frame[305] < 50)[0].mean()  # below the rail
+
+
 def test_the_cart_goes_the_way_that_it_is_pushed_until_the_pole_falls(tmp_path):
     pytest.importorskip("gymnax")
     pytest.importorskip("pygame")
     frames = frames_of(animate(tmp_path, "CartPole-v1", 1, 500))
-    first, *_, last = (np.nonzero(frame[305] < 50)[0].mean() for frame in frames)  # below the rail
-    assert last > first + 5
+    assert cart_of(frames[-1]) > cart_of(frames[0]) + 5
     assert len(frames) < 15
+
+    once_right = make_policy(lambda _, x, is_first: (is_first, 0), 0.0, memory=1)
+    frames = frames_of(write_animation(tmp_path / "m", rl.make("CartPole-v1"), once_right, KEY))
+    assert cart_of(frames[-1]) < cart_of(frames[0]) - 5
 
 
 @pytest.mark.slow

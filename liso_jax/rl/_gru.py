@@ -1,0 +1,70 @@
+"""The built-in policy with memory."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from liso_jax._problem import checks
+from liso_jax._pytrees.structs import PyTree
+from liso_jax.rl import _layers as layers
+from liso_jax.rl._environment import Continuous, Discrete
+
+
+@dataclasses.dataclass(frozen=True)
+class GRU:
+    """A gated recurrent unit (Cho et al., 2014), called as `gru(params, observation, memory)`.
+
+    It returns the action and the next memory. Its last layer reads the observation beside the
+    memory, so a velocity is a linear function of its inputs. Actions are made as in `MLP`.
+
+    Args:
+        action_space: The environment's.
+        hidden: The length of the memory.
+
+    Example:
+        >>> import jax, jax.numpy as jnp
+        >>> from liso_jax import rl
+        >>> gru = rl.GRU(rl.Discrete(2), hidden=8)
+        >>> params = gru.init(jax.random.key(0), jnp.zeros(3))
+        >>> action, memory = gru(params, jnp.ones(3), gru.memory)
+        >>> memory.shape
+        (8,)
+    """
+
+    action_space: Discrete | Continuous
+    hidden: int = 32
+
+    def __post_init__(self) -> None:
+        layers.check_space("GRU", self.action_space)
+        vars(self)["hidden"] = checks.whole_number("hidden", self.hidden)
+
+    @property
+    def memory(self) -> jax.Array:
+        """That with which an episode starts."""
+        return jnp.zeros(self.hidden, np.float32)
+
+    def init(self, key: jax.Array, observation: PyTree) -> list[layers.Layer]:
+        """Random layers for the observation and for the memory, and a last one of zeros."""
+        key, inputs, hidden = checks.random_key(key), layers.num_inputs(observation), self.hidden
+        return [
+            layers.random_layer(key, (inputs, 3 * hidden), 0),
+            layers.random_layer(key, (hidden, 3 * hidden), 1),
+            layers.zero_layer((hidden + inputs, layers.num_outputs(self.action_space))),
+        ]
+
+    def __call__(
+        self, params: list[layers.Layer], observation: PyTree, memory: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        if jnp.shape(memory) != (self.hidden,):
+            raise ValueError(f"memory must have shape ({self.hidden},), got {jnp.shape(memory)}.")
+        x = layers.flattened(observation, params[0])
+        seen, recalled = (
+            layers.linear(layer, inputs).reshape(3, self.hidden)
+            for layer, inputs in zip(params, (x, memory), strict=False)
+        )
+        reset, update = jax.nn.sigmoid(seen[:2] + recalled[:2])
+        memory = update * memory + (1 - update) * jnp.tanh(seen[2] + reset * recalled[2])
+        outputs = layers.linear(params[2], jnp.concatenate([memory, x]))
+        return layers.as_action(outputs, self.action_space), memory

@@ -1,0 +1,63 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import KEY
+from scipy import stats
+
+import liso_jax as liso
+from liso_jax import rl
+from liso_jax._methods.state import Draw
+from liso_jax._problem.task import make_task
+from liso_jax.rl._strategy import Noise, PolicyStrategy, default_size
+
+
+class Thrift:
+    """One action of 0.02 is best, and the motor can give 10."""
+
+    max_steps = 3
+    action_space = rl.Continuous(-10, 10, (1,))
+
+    def reset(self, key):
+        return jax.random.normal(key, (2,)), ()
+
+    def step(self, key, state, action):
+        luck = 100 * jax.random.normal(key)
+        return self.reset(key)[0], state, luck - 100 * abs(action[0] - 0.02), False
+
+
+@pytest.mark.parametrize("is_factored", [False, True])
+def test_the_slope_is_the_rank_weighted_sum_of_the_candidates_noise(is_factored):
+    method = PolicyStrategy(batch_size=64, factored=(is_factored,))
+    task = make_task(jnp.zeros((3, 4)), 0.5, None, 1000, True)
+    search, rng = method._start(task), np.random.default_rng(0)
+    normals = jnp.asarray(rng.normal(size=(method._point_size(task), 32)), "float32")
+    pairs, signs, groups = method.slots(task)
+    values = rng.normal(size=64) + 1000 * groups  # an episode's luck must not count
+
+    expected = np.zeros((3, 4))
+    for group in range(2):
+        slots = np.flatnonzero((groups == group) & (signs != 0))
+        w = np.exp(-4 * (stats.rankdata(values[slots]) - 0.5) / 30)
+        for slot, weight in zip(slots, w / w.sum() - 1 / 30, strict=True):
+            matrix, factors = method.candidate(task, search, normals[:, pairs[slot]], signs[slot])
+            expected += weight * (matrix + (np.outer(*factors[0]) if is_factored else 0)) / 0.5 / 2
+
+    draw = Draw.of(jnp.zeros((12, 2)), jnp.zeros(64), Noise(search, normals))
+    slope = method._evidence(task, draw, jnp.asarray(values, "float32")).slope
+    np.testing.assert_allclose(slope, expected.ravel(), atol=1e-5)
+
+
+@pytest.mark.parametrize(("size", "budget"), [(None, 2000), (256, 16_000)])
+def test_the_search_narrows_to_what_a_strong_motor_needs(size, budget):
+    method = liso.CovarianceLiso(batch_size=size)
+    policy = rl.train(Thrift(), key=KEY, budget=budget, method=method).policy
+    np.testing.assert_allclose(jax.vmap(policy)(jnp.eye(2)), 0.02, atol=0.01)
+
+
+def test_the_default_batch_grows_with_the_policy_and_leaves_room_for_steps():
+    sizes = np.array([[default_size(d, n) for n in (100, 4096, 10**6)] for d in (2, 1000, 10**6)])
+    assert (np.diff(sizes, axis=0) >= 0).all()
+    assert (np.diff(sizes, axis=1) >= 0).all()
+    assert sizes[:, 0].tolist() == [10, 10, 10]
+    assert sizes[-1].tolist() == [10, 64, 512]
