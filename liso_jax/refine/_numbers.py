@@ -17,6 +17,7 @@ _WITH_GROUPS = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '\u2019]\d{{3}})+([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
+_DEBIT = re.compile(r"\((\d[^()]*)\)|(\d.*)-")  # (1.5) and 1.5-, as accounts write -1.5
 HUGE = 1e150  # its square is near the largest float, so it can only stand for "no limit"
 _DASHES = str.maketrans("\u2212\u2013", "--")
 
@@ -63,6 +64,7 @@ def split(column: pd.Series, mark: str | None) -> tuple[np.ndarray, np.ndarray, 
         return column.to_numpy(float, na_value=np.nan), np.full(len(column), -1), []
     codes, cells = distinct(column)
     values = [_number(cell, mark, column, groups=True) for cell in cells]
+    values = _with_debits(cells, values, mark, column)
     if any(v is None and re.search(r"\d,\d", str(c)) for v, c in zip(values, cells, strict=True)):
         # Beside "64,64", the cell "128,128" is a list too.
         values = [_number(cell, mark, column, groups=False) for cell in cells]
@@ -70,6 +72,32 @@ def split(column: pd.Series, mark: str | None) -> tuple[np.ndarray, np.ndarray, 
     places = np.full(len(cells) + 1, -1)
     places[others] = np.arange(len(others))
     return np.array([*values, None], float)[codes], places[codes], [cells[i] for i in others]
+
+
+def _with_debits(
+    cells: list[Any], values: list[float | None], mark: str | None, column: pd.Series
+) -> list[float | None]:
+    """`values` with the cells that are negative numbers, unless they may be sizes like (64,64)."""
+    debits = {
+        place: found[1] or found[2]
+        for place, cell in enumerate(cells)
+        if isinstance(cell, str) and (found := _DEBIT.fullmatch(cell))
+    }
+    if not debits:
+        return values
+    plain = [cell for cell, value in zip(cells, values, strict=True) if value is not None]
+    written = "".join(debits.values())
+    if "," in written:  # only numbers beside them can show that a comma parts no list
+        is_clear = any("," in str(cell) for cell in plain)
+    else:
+        is_clear = bool(plain) or "." in written
+    if not is_clear:
+        return values
+    sizes = {place: _number(text, mark, column, groups=True) for place, text in debits.items()}
+    negatives = {place: -size for place, size in sizes.items() if size is not None}
+    if len(negatives) < len(debits):
+        return values
+    return [negatives.get(place, value) for place, value in enumerate(values)]
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:

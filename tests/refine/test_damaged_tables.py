@@ -137,3 +137,25 @@ def test_a_bad_cell_of_a_parameter_is_noted(sweep, read, save, column, cell):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_spreadsheet_s_error_is_never_suggested(read):
     assert read("mode,val_loss\n" + "#N/A,1\na,2\nb,3\n" * 4).x.get("mode") != "#N/A"
+
+
+@pytest.mark.parametrize("form", ["({})", "{}-"])
+@pytest.mark.parametrize("decimal", [".", ","])
+def test_negative_numbers_as_accounts_write_them(sweep, read, form, decimal):
+    def spelled(number):
+        digits = str(abs(number)).replace(".", decimal)
+        return form.format(digits) if number < 0 else digits
+
+    moved = sweep[["dropout", "units", "val_loss"]] - [0.3, 2500, 3]
+    expected = read(text(sweep.assign(**moved)))
+    suggestion = read(text(sweep.assign(**moved.map(spelled)), sep=";", decimal=decimal))
+    assert suggestion.x == pytest.approx(expected.x)
+    assert suggestion.x["dropout"] == pytest.approx(-0.1, abs=0.05)
+    assert (suggestion.counts, suggestion.notes) == (expected.counts, expected.notes)
+
+
+@pytest.mark.parametrize("decimal", [".", ","])
+@pytest.mark.parametrize("sizes", [("64", "(128,128)"), ("(64)", "(128)"), ("(64)", "(64,64)")])
+def test_layer_sizes_in_brackets_are_no_negative_numbers(sweep, read, sizes, decimal):
+    sweep["optimizer"] = np.where(sweep.optimizer == "adam", *sizes)
+    assert read(text(sweep, sep=";", decimal=decimal)).x["optimizer"] == sizes[1]
