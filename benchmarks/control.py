@@ -39,6 +39,11 @@ ABLATIONS = {
     "no wide draws": {"_WIDE_SHARE": 0.0},
     "a width of at most sigma": {"_WIDEST": 1.0},
 }
+PROGRAM_ABLATIONS = {  # these change the program, so each compiles again
+    "no far draws": (_noise, "_FAR_SHARE", 0.0),
+    "noise that fades on a bound too": (_noise, "is_at_bound", lambda _, plan: plan > np.inf),
+    "an effective size of the square root": (_planner, "_SIZE_POWER", 1 / 2),
+}
 
 
 def rollouts(task, state, plans):
@@ -206,8 +211,9 @@ def ablate():
     unchanged = costs({}, loops)
     for name, change in ABLATIONS.items():
         show(name, costs(change, loops) / unchanged)
-    with mock.patch.object(_planner, "_SIZE_POWER", 1 / 2):  # it fixes a shape, so compile again
-        show("an effective size of the square root", costs({}, new_loops()) / unchanged)
+    for name, patch in PROGRAM_ABLATIONS.items():
+        with mock.patch.object(*patch):
+            show(name, costs({}, new_loops()) / unchanged)
 
 
 def main():

@@ -39,20 +39,44 @@ def pendulum():
     return Task(near(np.pi, 0, spread=0.5), step, cost, 1)
 
 
-def cart_pole():
+def cart_step(force, dt):
     def step(state, action):
         x, speed, angle, spin = state
         sin, cos = jnp.sin(angle), jnp.cos(angle)
-        push = (10 * action[0] + 0.05 * spin**2 * sin) / 1.1
+        push = (force * action[0] + 0.05 * spin**2 * sin) / 1.1
         turn = (9.8 * sin - cos * push) / (2 / 3 - cos**2 / 22)
-        speed, spin = speed + 0.04 * (push - turn * cos / 22), spin + 0.04 * turn
-        return x + 0.04 * speed, speed, angle + 0.04 * spin, spin
+        speed, spin = speed + dt * (push - turn * cos / 22), spin + dt * turn
+        return x + dt * speed, speed, angle + dt * spin, spin
 
+    return step
+
+
+def cart_pole():
     def cost(state, action):
         x, speed, angle, spin = state
         return 5 * (1 - jnp.cos(angle)) + x**2 + 0.05 * (speed**2 + spin**2) + 0.1 * action[0] ** 2
 
-    return Task(near(0, 0, np.pi, 0), step, cost, 1, steps=120)
+    return Task(near(0, 0, np.pi, 0), cart_step(10, 0.04), cost, 1, steps=120)
+
+
+def weak_cart_pole():
+    """Force is scarce and nearly free, so the best swing-up goes from one limit to the other."""
+
+    def cost(state, action):
+        x, speed, angle, spin = state
+        return 5 * (1 - jnp.cos(angle)) + x**2 / 2 + 0.01 * (speed**2 + spin**2 + action[0] ** 2)
+
+    return Task(near(0, 0, np.pi, 0), cart_step(6, 0.05), cost, 1, horizon=20, steps=120)
+
+
+def far_cart_pole():
+    """Once the pole is up, a change in the first action grows a thousandfold over the horizon."""
+
+    def cost(state, action):
+        x, speed, angle, spin = state
+        return 10 * (1 - jnp.cos(angle)) + x**2 / 2 + 0.01 * (speed**2 + spin**2)
+
+    return Task(near(0, 0, np.pi, 0), cart_step(10, 0.05), cost, 1, horizon=40, steps=120)
 
 
 def obstacles():
@@ -236,5 +260,14 @@ def crane():
     return Task(start, step, cost, 2, horizon=20, steps=60, rollouts=64, physics=True)
 
 
-TUNING = (pendulum, cart_pole, obstacles, drone, springs, loose_springs)
+TUNING = (
+    pendulum,
+    cart_pole,
+    weak_cart_pole,
+    far_cart_pole,
+    obstacles,
+    drone,
+    springs,
+    loose_springs,
+)
 REPORTED = (car, acrobot, arm, lander, crane)

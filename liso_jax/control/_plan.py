@@ -13,7 +13,7 @@ class Plan:
 
     Attributes:
         success: False if no plan that the last `act` tried had a finite cost. The action then
-            came from the plan before.
+            came from the plan before. A cost leaves out the first steps while all plans fail them.
         num_failed: How many of those plans had no finite cost. They weigh nothing.
         cost: The least cost over the horizon among them, or inf if there is none.
     """
@@ -36,15 +36,19 @@ class Plan:
         return self._task.layout.unravel(self._width * self._task.sigma)
 
 
-def first_plan(action: PyTree, sigma: PyTree, bounds: PyTree, horizon: int) -> Plan:
-    """The plan that repeats `action`."""
+def action_task(action: PyTree, sigma: PyTree, bounds: PyTree) -> Task:
+    """An action's layout, scale and bounds."""
     try:
         task = make_task(action, sigma, bounds, budget=1, stochastic=False)
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("x0", "action")) from None
     if task.sigma.ndim != 1:
         raise ValueError("sigma must be a scalar or a tree like the action, not a matrix.")
-    task = jax.tree.map(jnp.asarray, task)
+    return jax.tree.map(jnp.asarray, task)
+
+
+def first_plan(task: Task, horizon: int) -> Plan:
+    """The plan that repeats the task's action."""
     return Plan(
         task,
         jnp.tile(task.clip(task.x0), (horizon, 1)),

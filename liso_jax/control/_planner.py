@@ -12,8 +12,8 @@ from liso_jax._math import linalg, temperature, weights
 from liso_jax._problem import checks
 from liso_jax._pytrees.structs import PyTree
 from liso_jax.control import _noise
-from liso_jax.control._plan import Plan, first_plan
-from liso_jax.control._rollout import total_cost
+from liso_jax.control._plan import Plan, action_task, first_plan
+from liso_jax.control._rollout import step_costs, totals
 
 _SIZE_POWER = 1 / 3  # the effective sample size is batch_size to this power
 _FUTURES = 8  # planning on n sampled futures adds about 1/n to a regulator's cost
@@ -85,10 +85,11 @@ class Planner:
 
     def init(self, action: PyTree) -> Plan:
         """The first plan, which repeats `action`. All actions have its structure and dtypes."""
-        plan = first_plan(action, self.sigma, self.bounds, self.horizon)
-        shape = (*plan._actions.shape, self.batch_size)
-        checks.require_memory("A batch of plans", shape, plan._task.dtype, "Lower batch_size.")
-        return plan
+        task = action_task(action, self.sigma, self.bounds)
+        rows = len(task.x0) + self._futures  # actions and costs
+        shape, mend = (self.horizon, rows, self.batch_size), "Lower batch_size or horizon."
+        checks.require_memory("A batch of plans", shape, task.dtype, mend)
+        return first_plan(task, self.horizon)
 
     def act(self, key: jax.Array, plan: Plan, state: PyTree) -> tuple[PyTree, Plan]:
         """The action to take in `state`, and the plan for the next step.
@@ -107,6 +108,10 @@ class Planner:
             )
         return self._compiled(checks.random_key(key), plan, state)
 
+    @property
+    def _futures(self) -> int:
+        return (self.rollouts_per_plan or _FUTURES) if self.stochastic else 1
+
     @functools.cached_property
     def _compiled(self) -> Callable[..., tuple[PyTree, Plan]]:
         return jax.jit(self._act)
@@ -116,15 +121,15 @@ class Planner:
         pairs = (self.batch_size - _UNCHANGED + 1) // 2
         scales = _noise.draw_scales(key, plan._width, pairs)
         noise = _noise.smooth_noise(key, (*last.shape, pairs), task.dtype, self.smoothness)
-        noise *= scales * task.sigma[:, None]
+        noise *= _noise.envelope(scales, _noise.is_at_bound(task, last)) * task.sigma[:, None]
         unchanged = jnp.stack([jnp.zeros_like(last), task.x0 - last], -1)
         changes = jnp.concatenate([unchanged, noise, -noise], -1)[..., : self.batch_size]
         clip = jax.vmap(task.clip)
 
-        def cost_of(actions: jax.Array) -> jax.Array:
-            return self._expected_cost(key, state, task.layout.unravel(actions))
+        def costs_of(actions: jax.Array) -> jax.Array:
+            return self._expected_costs(key, state, task.layout.unravel(actions))
 
-        costs = jax.vmap(cost_of, in_axes=2)(clip(last[..., None] + changes))
+        costs, shared = totals(jax.vmap(costs_of, 2, 1)(clip(last[..., None] + changes)))
         best = weights.least(costs)
         costs = weights.usable(costs, best)
         shares = _laplace_weights(costs, best).astype(task.dtype)
@@ -138,19 +143,18 @@ class Planner:
             _noise.adapt_width(plan._width, scales, by_pair),
             success=jnp.isfinite(best),
             num_failed=jnp.isinf(costs).sum(dtype=jnp.int32),
-            cost=best.astype(task.dtype),
+            cost=(shared + best).astype(task.dtype),
         )
 
-    def _expected_cost(self, key: jax.Array, state: PyTree, actions: PyTree) -> jax.Array:
+    def _expected_costs(self, key: jax.Array, state: PyTree, actions: PyTree) -> jax.Array:
         rollout = functools.partial(
-            total_cost, self.step, self.cost, self.terminal_cost, state, actions
+            step_costs, self.step, self.cost, self.terminal_cost, state, actions
         )
         if not self.stochastic:
             return rollout()
         # Folded first, so that a caller who splits `key` for the real system shares no future.
-        shape = (self.rollouts_per_plan or _FUTURES, self.horizon)
-        keys = jax.random.split(jax.random.fold_in(key, 2**31 - 1), shape)
-        return jax.vmap(rollout)(keys).mean()
+        keys = jax.random.split(jax.random.fold_in(key, 2**31 - 1), (self._futures, self.horizon))
+        return jax.vmap(rollout)(keys).mean(0)
 
 
 def _laplace_weights(costs: jax.Array, best: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The cost of one plan, by the user's model."""
+"""The costs of plans, by the user's model."""
 
 import functools
 from collections.abc import Callable
@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from liso_jax._math import weights
 from liso_jax._pytrees.structs import PyTree
 
 
-def total_cost(
+def step_costs(
     step: Callable[..., PyTree],
     cost: Callable[[PyTree, PyTree], Any],
     terminal_cost: Callable[[PyTree], Any] | None,
@@ -18,20 +19,37 @@ def total_cost(
     actions: PyTree,
     *keys: jax.Array,
 ) -> jax.Array:
-    """`actions`, and the keys of a stochastic `step`, have a leading axis of time."""
+    """One plan's cost at each step, then any terminal cost.
+
+    `actions`, and the keys of a stochastic `step`, have a leading axis of time.
+    """
     # A physics engine is slow to trace, and `jit` traces it once. The new function object keeps
     # JAX from reusing another planner's trace, made before the model changed.
     step = jax.jit(functools.partial(step))
 
-    def advance(carry: Any, inputs: Any) -> tuple[Any, None]:
-        state, total = carry
-        return (step(state, *inputs), total + _scalar("cost", cost(state, inputs[0]))), None
+    def advance(state: PyTree, inputs: Any) -> tuple[PyTree, jax.Array]:
+        return step(state, *inputs), _scalar("cost", cost(state, inputs[0]))
 
     first = jax.tree.map(lambda leaf: leaf[0], (actions, *keys))
-    state = _settle(step, state, first)
-    zero = jnp.zeros_like(jax.eval_shape(lambda: _scalar("cost", cost(state, first[0]))))
-    state, total = jax.lax.scan(advance, (state, zero), (actions, *keys))[0]
-    return total + (0 if terminal_cost is None else _scalar("terminal_cost", terminal_cost(state)))
+    state, costs = jax.lax.scan(advance, _settle(step, state, first), (actions, *keys))
+    if terminal_cost is None:
+        return costs
+    return jnp.append(costs, _scalar("terminal_cost", terminal_cost(state)))
+
+
+def totals(costs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """From costs of shape `(steps, plans)`: each plan's sum less a shared part, and that part.
+
+    What no plan can avoid must not hide their differences, as a large penalty would by rounding.
+    The first steps are left out for as long as every plan fails them, unless that is to the end.
+    """
+    costs = weights.usable(costs, weights.least(costs.ravel()))
+    floors = costs.min(1)
+    counts = jnp.arange(len(costs)) >= jnp.isfinite(floors).argmax()
+    shared = jnp.where(counts, floors, 0).sum()
+    own = jnp.where(counts[:, None], costs - floors[:, None], 0).sum(0)
+    is_sound = jnp.isfinite(shared)
+    return jnp.where(is_sound, own, jnp.inf), jnp.where(is_sound, shared, 0)
 
 
 def _settle(step: Callable[..., PyTree], state: PyTree, inputs: Any) -> PyTree:

@@ -216,9 +216,10 @@ def test_a_state_of_integers_becomes_floats():
     assert planner.act(KEY, planner.init(0), (0, 0))[0] == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.parametrize("horizon", [30, 10_000])
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_an_accelerator_runs_one_counted_loop_at_full_precision(platform):
-    planner = control.Planner(glide, quadratic, bounds=(-1, 1))
+def test_an_accelerator_runs_one_counted_loop_at_full_precision(platform, horizon):
+    planner = control.Planner(glide, quadratic, horizon=horizon, bounds=(-1, 1))
     program = jax.export.export(jax.jit(planner.act), platforms=[platform])
     text = program(KEY, planner.init(0.0), START).mlir_module()
     assert text.count("stablehlo.while") == 1  # the scan over the horizon
