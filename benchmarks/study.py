@@ -1,4 +1,4 @@
-"""Wall time of one study from a cold start, against a jit for each function and against pycma.
+"""The time of one study from a cold start, against a jit for each function and against pycma.
 
 Each side runs CMA-ES with 10 points a batch on BBOB's 24 functions at d = 10, in a process of its
 own with no compile cache. The study and pycma end a run at the last target; a scan cannot.
@@ -74,14 +74,19 @@ SIDES = {side.__name__: side for side in (study, jit_each, pycma)}
 
 
 def measure(side, *flags):
-    """Prints what a new process reports, and returns its seconds."""
+    """Prints what a new process reports, and returns its seconds by the clock and of CPU."""
     env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAX_ENABLE_X64": "true"}
     command = [sys.executable, "-W", "ignore", __file__, *sys.argv[1:], *flags, "--side", side]
-    began = time.perf_counter()
+    began = clocks()
     report = subprocess.check_output(command, env=env, text=True).strip()
-    seconds = time.perf_counter() - began
-    print(f"{' '.join([side, *flags])}: {seconds:.1f} s, {report}", flush=True)
+    wall, cpu = seconds = clocks() - began
+    print(f"{' '.join([side, *flags])}: {wall:.1f} s, {cpu:.1f} s of CPU, {report}", flush=True)
     return seconds
+
+
+def clocks():
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return np.array([time.perf_counter(), used.ru_utime + used.ru_stime])
 
 
 def main():
@@ -93,16 +98,14 @@ def main():
     options = parser.parse_args()
     if options.side:
         gaps = np.array(SIDES[options.side](options.functions, options.seeds, options.budget))
-        reached, used = gaps[..., None] <= np.logspace(2, -8, 51), resource.getrusage(0)
-        print(
-            f"{used.ru_utime + used.ru_stime:.1f} s of CPU, {used.ru_maxrss / 1024:.0f} MB,",
-            end=" ",
-        )
-        print(f"{reached.mean():.3f} of the targets reached")
+        reached = gaps[..., None] <= np.logspace(2, -8, 51)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        print(f"{peak:.0f} MB, {reached.mean():.3f} of the targets reached")
         return
     ours, *peers = map(measure, SIDES)
     for name, seconds in zip(list(SIDES)[1:], peers, strict=True):
-        print(f"The study is {seconds / ours:.1f} times as fast as {name}")
+        wall, cpu = seconds / ours
+        print(f"{name} takes {wall:.1f} times the study's time, and {cpu:.1f} times its CPU time")
     for budget in (options.budget, 100 * options.budget):
         measure("study", "--functions", "24", "--seeds", "2", "--budget", str(budget))
 

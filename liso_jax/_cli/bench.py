@@ -15,7 +15,9 @@ from liso_jax._extras import require
 from liso_jax._problem.checks import whole_number
 
 _BUDGET_PER_DIM = 1000
+_DPI = 200
 _PEER = "CMA-ES"
+_TIE = "Without noise a run is scored at its best point, so Liso ties with RandomSearch."
 _METHODS: dict[str, Callable[[], liso.Method]] = {
     "CovarianceLiso": liso.CovarianceLiso,
     _PEER: lambda: interop.from_evosax(require("evosax.algorithms", "evosax").CMA_ES),
@@ -55,6 +57,8 @@ def run(options: argparse.Namespace) -> None:
         dim, options.instances, functions=options.functions, noise=options.noise
     )
     out = options.out.expanduser()
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"--out must be a folder, and {out} is a file.")
     with jax.enable_x64(True):
         methods = {name: _METHODS[name]() for name in names}
         out.mkdir(parents=True, exist_ok=True)
@@ -70,13 +74,15 @@ def run(options: argparse.Namespace) -> None:
     endings = ".npz", ".md", "_ecdf.png", "_convergence.png"
     saved, table, *figures = paths = [out / f"bench_d{dim}{ending}" for ending in endings]
     title = f"{len(problems)} BBOB problems at d = {dim}, {runs} runs of {budget:,} evaluations"
-    text = f"{title}\n\n{study.table()}\n"
+    note = f"\n{_TIE}\n" if {"Liso", "RandomSearch"} <= set(names) else ""
+    text = f"{title}\n\n{study.table()}\n{note}"
     study.save(saved)
     table.write_text(text, "utf-8")
     pyplot.switch_backend("agg")
     for path, kind in zip(figures, ("ecdf", "convergence"), strict=True):
         figure = study.plot(kind)
-        save_figure(figure, path)
+        with pyplot.rc_context({"savefig.dpi": _DPI}):
+            save_figure(figure, path)
         pyplot.close(figure)
     print(text)
     if not has_peer:

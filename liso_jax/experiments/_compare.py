@@ -188,7 +188,9 @@ def _named(what: str, given: Any, kind: type, example: str) -> dict[str, Any]:
         raise ValueError(f"{what} is empty, so there is nothing to compare.")
     for name, value in given.items():
         if not isinstance(value, kind):
-            raise TypeError(f"{what}[{name!r}] must be such as {example}, got {value!r:.80}.")
+            is_strategy = isinstance(value, type) and value.__module__.startswith("evosax.")
+            hint = f"interop.from_evosax({value.__name__})" if is_strategy else example
+            raise TypeError(f"{what}[{name!r}] must be such as {hint}, got {value!r:.80}.")
     named = {str(name): value for name, value in given.items()}
     if len(named) < len(given):
         raise ValueError(f"Two names of {what} read the same as strings. Rename one.")

@@ -67,7 +67,7 @@ class Study:
             target: The gap that running times are for: one of `targets`. By default the last.
             baseline: Compare each method with this one alone, which gives narrower intervals.
         """
-        return tabulate(self._records, target, baseline)
+        return tabulate(self._records, target, None if baseline is None else str(baseline))
 
     def plot(self, kind: str = "ecdf", *, by: str | None = None, ax: Any = None) -> Any:
         """Draws the methods, and returns the matplotlib figure.
@@ -108,7 +108,8 @@ def load(path: str | os.PathLike[str]) -> Study:
 
 
 def _chosen(what: str, names: Iterable[str] | None, places: dict[str, list[int]]) -> list[int]:
-    listed = list(places if names is None else [names] if isinstance(names, str) else names)
+    is_one = isinstance(names, str) or not isinstance(names, Iterable)
+    listed = list(places) if names is None else [str(names)] if is_one else list(map(str, names))
     if not listed:
         raise ValueError(f"{what} is empty. Give at least one name, or None for all.")
     if unknown := [name for name in listed if name not in places]:

@@ -32,6 +32,7 @@ def test_it_writes_the_table_the_figures_and_the_study(tmp_path, capsys, monkeyp
         (["--dim", "1"], "--dim"),
         (["--budget", "0"], "--budget"),
         (["--functions", "25"], "1 to 24"),
+        (["--out", __file__], "must be a folder"),
     ],
 )
 def test_bad_flags_end_in_one_line(tmp_path, capsys, flags, message):

@@ -80,6 +80,13 @@ def test_select_takes_names_and_groups(study):
     np.testing.assert_array_equal(part.best, study.best[[2, 0], :2])
 
 
+def test_a_sweep_keyed_by_numbers_is_addressed_by_them():
+    study = compare({0.1: March(), 1: March(), 10: March()}, {"p": bowl()})
+    assert study.select(methods=[10, 0.1]).methods == ("10", "0.1")
+    assert study.select(methods=1).methods == ("1",)
+    assert all("0.1" in pair for pair in study.table(baseline=0.1).differences)
+
+
 def test_the_ecdf_ends_at_the_share_of_targets_reached(study, plt):
     (panel,) = study.plot().axes
     assert [line.get_label() for line in panel.lines] == list(study.methods)

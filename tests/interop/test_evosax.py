@@ -83,6 +83,11 @@ def test_a_sweep_over_sigma_and_parameters_is_one_program(compilations):
     assert len(set(study.best[:, 0, 0, -1])) == 3
 
 
+def test_a_study_given_a_bare_strategy_names_the_adapter():
+    with pytest.raises(TypeError, match=r"from_evosax\(SNES\)"):
+        compare({"m": algorithms.SNES}, {"p": bowl()})
+
+
 @pytest.mark.slow
 def test_it_trains_a_policy():
     method = from_evosax(algorithms.SNES, sigma=0.5, batch_size=16)
