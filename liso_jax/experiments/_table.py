@@ -60,7 +60,8 @@ class Table:
     def _verdicts(self, order: list[str]) -> Iterator[list[str]]:
         pairs = [pair for pair in itertools.combinations(order, 2) if pair in self.differences]
         if len(pairs) >= len(order) and len(pairs) > _MOST_PAIRS_SHOWN:
-            pairs = pairs[: len(order) - 1]  # those of the leader
+            neighbours = set(itertools.pairwise(order))  # the likeliest ties
+            pairs = [pair for pair in pairs if pair[0] == order[0] or pair in neighbours]
         for first, second in pairs:
             change = self.differences[first, second]
             verdict = f"{first} is better" if change.lower > 0 else "cannot be told apart"

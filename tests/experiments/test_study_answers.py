@@ -54,6 +54,16 @@ def test_the_table_tells_methods_apart_only_where_they_differ(study):
     assert ("twin", "slow") not in study.table(baseline="quick").differences
 
 
+def test_a_long_table_shows_the_leader_and_ties_further_down():
+    rates = {"a": 0.4, "b": 0.6, "c": 0.7, "d": 0.8, "twin": 0.8, "e": 0.9}
+    methods = {name: March(rate) for name, rate in rates.items()}
+    lines = str(compare(methods, {"p": bowl(spread=0.9)}, num_seeds=12).table()).splitlines()
+    rows = {line.split("|")[1].strip(): line for line in lines if "|" in line}
+    assert "cannot be told apart" in rows["d - twin"]
+    assert "a is better" in rows["a - e"]
+    assert "b - e" not in rows
+
+
 def test_the_expected_running_time_charges_for_runs_that_miss(study):
     times = study.hits[2, 0, :, 23]
     assert 0 < np.isfinite(times).sum() < 12
