@@ -71,6 +71,7 @@ def pycma(functions, seeds, budget):
 
 
 SIDES = {side.__name__: side for side in (study, jit_each, pycma)}
+PEERS = list(SIDES)[1:]
 
 
 def measure(side, *flags):
@@ -84,6 +85,12 @@ def measure(side, *flags):
     return seconds
 
 
+def measure_share(side, seeds, of):
+    """The seconds for `of` seeds, from those for fewer. Starting Python counts once."""
+    start_up, some = (measure(side, "--seeds", str(count)) for count in (0, seeds))
+    return start_up + (some - start_up) * of / seeds
+
+
 def clocks():
     used = resource.getrusage(resource.RUSAGE_CHILDREN)
     return np.array([time.perf_counter(), used.ru_utime + used.ru_stime])
@@ -94,17 +101,23 @@ def main():
     parser.add_argument("--functions", type=int, nargs="+", default=range(1, 25))
     parser.add_argument("--seeds", type=int, default=16)
     parser.add_argument("--budget", type=int, default=5000)
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
+    parser.add_argument("--pycma-seeds", type=int, help="time only this many, and scale up")
     parser.add_argument("--side", choices=SIDES, help="run this one alone, in this process")
     options = parser.parse_args()
     if options.side:
         gaps = np.array(SIDES[options.side](options.functions, options.seeds, options.budget))
         reached = gaps[..., None] <= np.logspace(2, -8, 51)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        print(f"{peak:.0f} MB, {reached.mean():.3f} of the targets reached")
+        share = f", {reached.mean():.3f} of the targets reached" if reached.size else ""
+        print(f"{peak:.0f} MB{share}")
         return
-    ours, *peers = map(measure, SIDES)
-    for name, seconds in zip(list(SIDES)[1:], peers, strict=True):
-        wall, cpu = seconds / ours
+    ours = measure("study")
+    for name in options.peers:
+        if name == "pycma" and options.pycma_seeds:
+            wall, cpu = measure_share(name, options.pycma_seeds, options.seeds) / ours
+        else:
+            wall, cpu = measure(name) / ours
         print(f"{name} takes {wall:.1f} times the study's time, and {cpu:.1f} times its CPU time")
     for budget in (options.budget, 100 * options.budget):
         measure("study", "--functions", "24", "--seeds", "2", "--budget", str(budget))
