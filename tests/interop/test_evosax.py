@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from study_cases import bowl, compare
+from study_cases import March, bowl, compare
 from toy_environments import Steer
 
 import liso_jax as liso
@@ -78,6 +78,8 @@ def test_on_the_host_with_known_points():
 
 def test_a_sweep_over_sigma_and_parameters_is_one_program(compilations):
     methods = {s: from_evosax(algorithms.SNES, sigma=s, lr_std_init=s / 4) for s in (0.1, 0.5, 1)}
+    compare({"first": March()}, {"bowl": bowl()})  # a process's first study probes XLA's options
+    compilations.clear()
     study = compare(methods, {"bowl": bowl()}, budget=60)
     assert sum("lambda" in each["fun_name"] for each in compilations) == 1
     assert len(set(study.best[:, 0, 0, -1])) == 3
