@@ -37,6 +37,20 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return number
 
 
+def seconds(name: str, value: Any) -> float | None:
+    """Returns a time limit as a float; None if there is none."""
+    if value is None:
+        return None
+    is_number = is_concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    if not is_number:
+        raise TypeError(f"{name} must be a plain number of seconds, got {value!r}.")
+    if not value > 0:
+        raise ValueError(
+            f"{name} must be more than 0 seconds, got {value}. For no limit, give None."
+        )
+    return float(value) if value < np.inf else None
+
+
 def float_setting(
     name: str, tree: PyTree, *, allow_zero: bool = False, most: float = np.inf
 ) -> PyTree:

@@ -23,3 +23,8 @@ def not_begun(executor: Any, keys: set[str]) -> set[str]:
         running = {key for stacks in client.call_stack().values() for key in stacks}
         return keys - running - {key for key, holders in client.who_has().items() if holders}
     return keys
+
+
+def size(executor: Any) -> int:
+    """The tasks that the cluster can run at once now."""
+    return sum(executor._client.nthreads().values())

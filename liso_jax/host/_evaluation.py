@@ -1,21 +1,23 @@
 """Calling a Python function on many points, here or through an executor."""
 
 import concurrent.futures as futures
+import contextlib
 import logging
 import math
 import pickle
 import queue
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from liso_jax._driver.objective import check_call
-from liso_jax._problem.checks import whole_number
+from liso_jax._problem.checks import seconds, whole_number
 from liso_jax._problem.constraints import Constraint
 from liso_jax.host import _dask
 from liso_jax.host._constraints import Levels, Outcome, WithLevels, levels_of
+from liso_jax.host._supervisor import Abandoning, Stopwatch, Supervisor
 
 logger = logging.getLogger("liso_jax")
 
@@ -29,6 +31,7 @@ class _Job(NamedTuple):
     number: int
     x: Any
     dask_key: str | None
+    watch: Stopwatch
 
 
 class Evaluator:
@@ -41,6 +44,8 @@ class Evaluator:
         catch: The exceptions that count as a failed evaluation. Others pass through.
         wait: When interrupted, wait for the evaluations under way and report them.
         max_in_flight: The most calls that the executor has at once; None for no limit.
+        workers: The processes to start, in place of an executor.
+        timeout: The seconds after which an evaluation fails. Both need `supervised`.
     """
 
     def __init__(
@@ -51,6 +56,8 @@ class Evaluator:
         catch: tuple[type[Exception], ...] = (Exception,),
         wait: bool = False,
         max_in_flight: int | None = None,
+        workers: int | None = None,
+        timeout: float | None = None,
     ) -> None:
         check_call(fun, args)
         if executor is not None and not isinstance(executor, futures.Executor):
@@ -58,20 +65,46 @@ class Evaluator:
                 "executor must be a concurrent.futures.Executor, such as ThreadPoolExecutor(4) or "
                 f"a Dask client's get_executor(); got {executor!r}."
             )
+        self._timeout = seconds("timeout", timeout)
+        if workers is not None:
+            workers = whole_number("workers", workers)
+            if executor is not None:
+                raise ValueError("Give workers or executor, not both: workers starts its own pool.")
+        elif executor is None and self._timeout:
+            workers = 1  # only another process can be killed
+        self.is_parallel = executor is not None or workers is not None
         if max_in_flight is not None:
             max_in_flight = whole_number("max_in_flight", max_in_flight)
-            if executor is None:
+            if not self.is_parallel:
                 raise ValueError(
                     "max_in_flight needs an executor, such as "
-                    f"executor=ThreadPoolExecutor({max_in_flight})."
+                    f"executor=ThreadPoolExecutor({max_in_flight}), or workers={max_in_flight}."
                 )
-        self.max_in_flight, self.is_parallel = max_in_flight, executor is not None
+        self.max_in_flight, self._workers = max_in_flight, workers
+        self._supervisor: Supervisor | None = None
         self._fun, self._args, self._executor = fun, args, executor
+        self._is_dask = executor is not None and _dask.is_dask(executor)
         self.catch, self._wait, self._level_count = catch, wait, 0
 
     def add_constraints(self, constraints: Sequence[Constraint], count: int) -> None:
         """From now on each evaluation comes with their `count` levels."""
         self._fun, self._level_count = WithLevels(self._fun, constraints), count
+
+    @contextlib.contextmanager
+    def supervised(self, x0: Any) -> Iterator[None]:
+        """Inside, `workers` and `timeout` hold. No process that it starts outlives it."""
+        call = self._fun, self._args
+        if self._workers:
+            from liso_jax.host._pool import Pool  # here, as loky is slow to import
+
+            self._supervisor = Pool(*call, x0, self._workers, self._timeout)
+        elif self._executor and self._timeout:
+            self._supervisor = Abandoning(*call, self._executor, self.max_in_flight, self._timeout)
+        try:
+            yield
+        finally:
+            if self._supervisor:
+                self._supervisor.close()
 
     def levels_at(self, x: Any) -> Levels:
         """Without calling the function. If a constraint raises, all are NaN."""
@@ -85,8 +118,8 @@ class Evaluator:
 
     def __call__(self, next_job: NextJob, report: OnResult) -> None:
         """Returns once `next_job` has nothing to give and nothing is under way."""
-        if self._executor is not None:
-            return self._distribute(self._executor, next_job, report)
+        if self.is_parallel:
+            return self._distribute(next_job, report)
         for index, x in iter(next_job, None):
             try:
                 value = self._fun(x, *self._args)
@@ -103,24 +136,31 @@ class Evaluator:
     def _failed(self, error: BaseException) -> tuple[float, BaseException, Levels]:
         return math.nan, error, levels_of(error, self._level_count) if self._level_count else ()
 
-    def _distribute(self, executor: futures.Executor, next_job: NextJob, report: OnResult) -> None:
+    def _distribute(self, next_job: NextJob, report: OnResult) -> None:
         pending: dict[futures.Future[Any], _Job] = {}
         # Not futures.wait, which never wakes for a future that a shutdown has cancelled.
         ended: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
-        is_dask = _dask.is_dask(executor)
         try:
             while True:
                 while len(pending) != self.max_in_flight and (job := next_job()):
-                    options = {"key": _dask.new_key()} if is_dask else {}
-                    future = executor.submit(self._fun, job[1], *self._args, **options)
-                    pending[future] = _Job(*job, options.get("key"))
+                    future, submitted = self._submit(*job)
+                    pending[future] = submitted
                     future.add_done_callback(ended.put)
                 if not pending:
                     return
                 future = ended.get()
                 self._report(future, pending.pop(future), report)
         finally:
-            self._salvage(executor, pending, ended, report)
+            self._salvage(pending, ended, report)
+
+    def _submit(self, number: int, x: Any) -> tuple[futures.Future[Any], _Job]:
+        watch = Stopwatch()
+        if self._supervisor:
+            return self._supervisor.submit(x, watch), _Job(number, x, None, watch)
+        assert self._executor is not None
+        options = {"key": _dask.new_key()} if self._is_dask else {}
+        future = self._executor.submit(self._fun, x, *self._args, **options)
+        return future, _Job(number, x, options.get("key"), watch)
 
     def _report(self, future: futures.Future[Any], job: _Job, report: OnResult) -> None:
         try:
@@ -133,7 +173,8 @@ class Evaluator:
                     culprit = "fun or a constraint"
                 error.add_note(
                     f"{culprit} cannot be pickled, so it cannot be sent to another process. Define "
-                    "functions with def at the top of a module, or use a ThreadPoolExecutor."
+                    "functions with def at the top of a module, or use workers= or a "
+                    "ThreadPoolExecutor."
                 )
                 raise
             report(job.number, *self._failed(error))
@@ -142,7 +183,6 @@ class Evaluator:
 
     def _salvage(
         self,
-        executor: futures.Executor,
         pending: dict[futures.Future[Any], _Job],
         ended: queue.SimpleQueue[futures.Future[Any]],
         report: OnResult,
@@ -150,7 +190,7 @@ class Evaluator:
         """Cancels what has not begun. Failures are dropped: the interruption may be their cause."""
         keys = {job.dask_key for job in pending.values() if job.dask_key}
         if keys and self._wait:
-            keys = _dask.not_begun(executor, keys)
+            keys = _dask.not_begun(self._executor, keys)
         for future, job in pending.items():
             if job.dask_key is None or job.dask_key in keys:
                 future.cancel()

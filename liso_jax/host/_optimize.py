@@ -48,6 +48,8 @@ def minimize(
     noisy: bool = False,
     constraints: Constraint | Sequence[Constraint] | None = None,
     integrality: PyTree = None,
+    workers: int | None = None,
+    timeout: float | None = None,
 ) -> Result:
     """Minimizes any Python function, one call a point.
 
@@ -81,12 +83,18 @@ def minimize(
         constraints: A `liso_jax.Constraint`, or a list of them. They are evaluated with `fun`, and
             once more at the start, for their shapes. `fun` may raise where they are violated.
         integrality: Booleans like `x0`: true where the value must be whole.
+        workers: Evaluate in this many new processes, in place of an `executor`. `fun` may be a
+            lambda or a notebook's function. A worker that dies is replaced, and its evaluation
+            counts as failed.
+        timeout: The seconds after which an evaluation counts as failed. It is killed with its
+            child processes, or on an `executor` abandoned. Alone, it implies `workers=1`.
 
     Returns:
         A `liso_jax.Result` that holds NumPy values.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Result` so far.
+        concurrent.futures.BrokenExecutor: If the `executor` breaks. It has `result` too.
 
     Example:
         >>> import jax, math
@@ -121,6 +129,8 @@ def maximize(
     noisy: bool = False,
     constraints: Constraint | Sequence[Constraint] | None = None,
     integrality: PyTree = None,
+    workers: int | None = None,
+    timeout: float | None = None,
 ) -> Result:
     """Like `minimize`, for the greatest value. Every value reported has `fun`'s own sign."""
     return _optimize(-1, **locals())
@@ -147,9 +157,17 @@ def _optimize(
     noisy: bool,
     constraints: Any,
     integrality: PyTree,
+    workers: int | None,
+    timeout: float | None,
 ) -> Result:
     evaluate = Evaluator(
-        fun, args, executor, wait=checkpoint is not None, max_in_flight=max_in_flight
+        fun,
+        args,
+        executor,
+        wait=checkpoint is not None,
+        max_in_flight=max_in_flight,
+        workers=workers,
+        timeout=timeout,
     )
     stochastic = stochastic or noisy
     method, key, budget, target, *_ = check_arguments(
@@ -182,6 +200,7 @@ def _optimize(
     result = None
     try:
         with (
+            evaluate.supervised(x0),
             open_journal(checkpoint, identify, domain.task) as journal,
             contextlib.closing(ProgressBar(budget, sign, progress)) as bar,
         ):

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any
 
 import jax
@@ -35,6 +36,7 @@ _NEVER_WORKED = (
     "fun raised at every point of the first batch. It is called as fun(x, *args), and x has the "
     "structure of x0: for an array, pass np.array(x0) and not a list."
 )
+_NEVER_ENDED = "No evaluation of the first batch returned. Try fun at one point, and time it."
 _OUTAGE = (
     "fun now raises wherever it is called, so the run has stopped. With a checkpoint, mend the "
     "cause and call again: the evaluations that raised last are then repeated."
@@ -92,7 +94,7 @@ class Run:
             while self._corrects_a_claim(closing := self._search()):
                 self._go_on_after(closing)
             return self._result(closing)
-        except (KeyboardInterrupt, OSError) as error:
+        except (KeyboardInterrupt, OSError, BrokenExecutor, CancelledError) as error:
             if isinstance(error, OSError) and not self.journal.caused(error):
                 raise
             self._is_called_off = True
@@ -401,7 +403,8 @@ class Run:
                 exc_info=error,
             )
         if has_tried and not self._has_returned:
-            self._first_error.add_note(_NEVER_WORKED)
+            was_ended = isinstance(self._first_error, TimeoutError | ChildProcessError)
+            self._first_error.add_note(_NEVER_ENDED if was_ended else _NEVER_WORKED)
             raise self._first_error
         if is_outage:
             error.add_note(_OUTAGE)
