@@ -27,24 +27,32 @@ def method_for(method: Method, policy: Policy, x0: PyTree, observation: PyTree) 
     if not _is_plain(method):
         return method
     layout, uses = Layout.of(x0), _factors.Uses()
-    if any(len(shape) == 2 and max(shape) > _FAN_IN for shape in layout.shapes):
+    if any(len(shape) == 2 for shape in layout.shapes):
         leaves = jax.tree.leaves(layout.like)
         uses = _factors.uses_of(as_function(policy), leaves, observation, policy.memory)
-    fan_ins = tuple(uses.fan_in.get(leaf, 1) for leaf in range(len(layout.shapes)))
+    shares = tuple(_share(leaf, uses) for leaf in range(len(layout.shapes)))
     factored = _factored(layout, uses, method.sigma)
-    return PolicyStrategy(method.sigma, method.batch_size, factored, fan_ins)
+    return PolicyStrategy(method.sigma, method.batch_size, factored, shares)
 
 
 def task_for(method: Method, x0: PyTree, budget: int, is_trained: bool) -> Task:
     if method.sigma is not None or not isinstance(method, PolicyStrategy):
         return make_task(x0, _SIGMA if method.sigma is None else method.sigma, None, budget, True)
-    sigmas = [_SIGMA * math.sqrt(min(_FAN_IN / count, 1)) for count in method.fan_ins]
+    sigmas = [_SIGMA * share for share in method.shares]
     task = make_task(x0, jax.tree.unflatten(jax.tree.structure(x0), sigmas), None, budget, True)
     if is_trained:
         return task
     # Wide draws find rare rewards, and a search that does not need them soon narrows.
     widening = math.exp(min(_NARROWING * budget / method._size(task), math.log(WIDEST)))
     return replace(task, sigma=task.sigma * widening, narrowing=task.narrowing / widening)
+
+
+def _share(leaf: int, uses: _factors.Uses) -> float:
+    """The hidden layers divide one layer's sigma among them: more would saturate their units."""
+    hidden = list(uses.fan_in)[:-1]
+    is_last = leaf in uses.fan_in and leaf not in hidden
+    share = math.sqrt(min(_FAN_IN / uses.fan_in.get(leaf, 1), 1))
+    return share if is_last else share / max(len(hidden), 1)
 
 
 def _is_plain(method: Method) -> bool:

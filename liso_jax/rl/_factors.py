@@ -39,7 +39,7 @@ class _Factored:
 class Uses:
     """What a function does with the matrices among its leaves, by their index."""
 
-    fan_in: dict[int, int] = dataclasses.field(default_factory=dict)  # of those in a product
+    fan_in: dict[int, int] = dataclasses.field(default_factory=dict)  # in the order of products
     formed: set[int] = dataclasses.field(default_factory=set)  # needed entry by entry
 
 

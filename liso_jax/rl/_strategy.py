@@ -68,7 +68,7 @@ class PolicyStrategy(Method):
     sigma: PyTree = None
     batch_size: int | None = static(default=None)
     factored: tuple[bool, ...] = static(default=())  # for each leaf, or for none
-    fan_ins: tuple[int, ...] = static(default=())  # 1 for a leaf that enters no product
+    shares: tuple[float, ...] = static(default=())  # of the default sigma, for each leaf
 
     def groups(self, task: Task) -> int:
         return max(self._size(task) // GROUP, 1)

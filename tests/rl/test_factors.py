@@ -15,7 +15,7 @@ from toy_environments import Steer
 import liso_jax as liso
 from liso_jax import rl
 from liso_jax._pytrees.frozen import freeze
-from liso_jax.rl import _factors
+from liso_jax.rl import _defaults, _factors
 from liso_jax.rl._policy import as_function, make_policy
 from liso_jax.rl._trainable import floats_of
 
@@ -102,3 +102,24 @@ def test_a_batch_holds_no_copies_of_a_large_matrix_unless_it_must():
         return model(x) / jnp.linalg.norm(model.layers[1].weight)
 
     assert largest_array(normalised, model) >= 256 * 200**2
+
+
+def test_the_default_sigma_falls_with_the_fan_in_and_the_depth():
+    mlp, params = built_in(rl.MLP(SPACE, (64, 4)))
+    method = _defaults.method_for(liso.CovarianceLiso(), make_policy(mlp, params), params, X)
+    task = _defaults.task_for(method, params, 1000, is_trained=True)
+    sigmas = [layer["weight"][0, 0] for layer in task.layout.unravel(task.widths)]
+    np.testing.assert_allclose(sigmas, [0.1 / 2, 0.1 / 2 * (16 / 64) ** 0.5, 0.1], rtol=1e-6)
+
+
+def test_a_policy_s_side_effects_and_callbacks_survive_the_rewriting():
+    def noisy(params, x):
+        jax.debug.callback(calls.append, x @ params)
+        return jax.pure_callback(np.negative, jax.ShapeDtypeStruct((2,), "float32"), x @ params)
+
+    calls, function = [], as_function(make_policy(noisy, jnp.zeros((3, 2))))
+    factors = [(jnp.ones(3), jnp.array([1.0, 2.0]))]
+    found = jax.jit(lambda x: _factors.call(function, [jnp.zeros((3, 2))], factors, x, None))(X)[0]
+    np.testing.assert_allclose(found, [0.2, 0.4], rtol=1e-5)
+    jax.effects_barrier()
+    assert len(calls) == 1
