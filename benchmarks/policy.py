@@ -13,7 +13,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from policy_peers import FRESH_EPISODES, FRESH_KEY, Arena
+from policy_peers import Arena, fresh_return
 from policy_tasks import TASKS, TUNING, UNSEEN
 
 import liso_jax as liso
@@ -41,10 +41,9 @@ def run_ours(env, task, mode):
     size, _, budget = MODES[mode]
 
     def final_return(seed):
-        method = liso.CovarianceLiso(batch_size=size)
-        key, fresh = jax.random.key(seed), jax.random.key(FRESH_KEY)
-        policy = rl.train(env, key=key, budget=budget, method=method, test_episodes=1).policy
-        return rl.evaluate(env, policy, key=fresh, num_episodes=FRESH_EPISODES).mean()
+        key, method = jax.random.key(seed), liso.CovarianceLiso(batch_size=size)
+        training = rl.train(env, key=key, budget=budget, method=method, test_episodes=1)
+        return fresh_return(env, training.policy)
 
     return np.array([final_return(seed) for seed in seeds_of(mode)])
 

@@ -1,7 +1,7 @@
 """evosax's strategies, each tuned for the task, on `rl.train`'s network, episodes and statistics.
 
-A physics engine takes longer to compile than to train on. So an episode is compiled once, and the
-runs of all strategies and settings are stepped from Python.
+A physics engine takes longer to compile than to train on. So an `Arena` compiles an episode once,
+and steps the runs of all settings from Python. `Trainer` is one compiled loop, for long runs.
 """
 
 import functools
@@ -53,55 +53,93 @@ class Run(NamedTuple):
     rate: jax.Array
 
 
+def start(name, size, nothing, x0, seed, sigma, rate):
+    (made, params), key = strategy(name, size, x0, sigma, rate), jax.random.key(seed)
+    return Run(made.init(key, x0, params), nothing, key, sigma, rate)
+
+
+def ask(name, size, run):
+    """The run, its next batch, and the key of the one episode that all of the batch play."""
+    made, params = strategy(name, size, run.state.mean, run.sigma, run.rate)
+    key, draw_key, episode_key = jax.random.split(run.key, 3)
+    points, state = made.ask(draw_key, run.state, params)
+    return run._replace(state=state, key=key), points, episode_key
+
+
+def tell(name, size, run, points, returns, seen):
+    made, params = strategy(name, size, run.state.mean, run.sigma, run.rate)
+    losses = jnp.where(jnp.isfinite(returns), -returns, jnp.inf)
+    state = made.tell(run.key, points, losses, run.state, params)[0]
+    return run._replace(state=state, moments=run.moments.merge(seen, jnp.ones(size, bool)))
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _start(name, size, nothing, *each):
-    def start(x0, seed, sigma, rate):
-        (made, params), key = strategy(name, size, x0, sigma, rate), jax.random.key(seed)
-        return Run(made.init(key, x0, params), nothing, key, sigma, rate)
-
-    return jax.vmap(start)(*each)
+    return jax.vmap(functools.partial(start, name, size, nothing))(*each)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _ask(name, size, runs):
-    """The runs, and the rows of their next batches. A batch plays one episode."""
-
-    def ask(run):
-        made, params = strategy(name, size, run.state.mean, run.sigma, run.rate)
-        key, draw_key, episode_key = jax.random.split(run.key, 3)
-        points, state = made.ask(draw_key, run.state, params)
-        shared = jax.tree.map(lambda a: jnp.stack([a]).repeat(size, 0), (run.moments, episode_key))
-        return run._replace(state=state, key=key), (points, *shared)
-
-    runs, rows = jax.vmap(ask)(runs)
-    return runs, jax.tree.map(lambda a: a.reshape(CHUNK, *a.shape[2:]), rows)
+    """The runs, and a row for each episode of their next batches."""
+    runs, points, keys = jax.vmap(functools.partial(ask, name, size))(runs)
+    shared = jax.tree.map(lambda a: a.repeat(size, 0), (runs.moments, keys))
+    return runs, (points.reshape(CHUNK, -1), *shared)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _tell(name, size, runs, *rows):
-    def tell(run, points, returns, seen):
-        made, params = strategy(name, size, run.state.mean, run.sigma, run.rate)
-        losses = jnp.where(jnp.isfinite(returns), -returns, jnp.inf)
-        state = made.tell(run.key, points, losses, run.state, params)[0]
-        return run._replace(state=state, moments=run.moments.merge(seen, jnp.ones(size, bool)))
-
     rows = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), rows)
-    return jax.vmap(tell)(runs, *rows)
+    return jax.vmap(functools.partial(tell, name, size))(runs, *rows)
 
 
-class Arena:
-    """One task's episodes, `CHUNK` at a time, for flat parameters."""
+class Episodes:
+    """One task's episodes, for a network's flat parameters."""
 
-    def __init__(self, env):
-        network, self.nothing = rl.MLP(env.action_space), Moments.empty(first_observation(env))
+    def __init__(self, env, network):
+        self.env, self.network, self.nothing = env, network, Moments.empty(first_observation(env))
         init = jax.jit(lambda seed: network.init(jax.random.key(seed), self.nothing.mean))
         self.first_point = functools.cache(lambda seed: np.array(ravel_pytree(init(seed))[0]))
-        unravel = ravel_pytree(init(0))[1]
+        self._unravel = ravel_pytree(init(0))[1]
 
-        def episode(x, moments, key):
-            return play(env, make_policy(network, unravel(x), moments.mean, moments.std()), key)
+    def policy(self, x, moments):
+        return make_policy(self.network, self._unravel(x), moments.mean, moments.std())
 
-        self.play = jax.jit(jax.vmap(episode))
+    def episode(self, x, moments, key):
+        return play(self.env, self.policy(x, moments), key)
+
+
+class Trainer(Episodes):
+    @functools.partial(jax.jit, static_argnums=(0, 1, 2), donate_argnums=3)
+    def _advance(self, name, size, run, batches):
+        def step(_, run):
+            run, points, key = ask(name, size, run)
+            played = jax.vmap(self.episode, (0, None, None))(points, run.moments, key)
+            return tell(name, size, run, points, *played)
+
+        return jax.lax.fori_loop(0, batches, step, run)
+
+    def train(self, setting, seed, size, marks):
+        """Yields the policy after each of these numbers of batches."""
+        name, floats = setting.name, np.float32(setting[1:])
+        run = jax.jit(start, static_argnums=(0, 1))(
+            name, size, self.nothing, self.first_point(seed), seed, *floats
+        )
+        for batches in np.diff(marks, prepend=0):
+            run = self._advance(name, size, run, batches)
+            yield self.policy(*jax.tree.map(jnp.copy, (run.state.mean, run.moments)))
+
+
+def fresh_return(env, policy):
+    key = jax.random.key(FRESH_KEY)
+    return float(rl.evaluate(env, policy, key=key, num_episodes=FRESH_EPISODES).mean())
+
+
+class Arena(Episodes):
+    """The default network's episodes, `CHUNK` at a time."""
+
+    def __init__(self, env):
+        super().__init__(env, rl.MLP(env.action_space))
+        self.play = jax.jit(jax.vmap(self.episode))
         fresh = jax.random.split(jax.random.key(FRESH_KEY), FRESH_EPISODES)
         self._fresh = fresh[np.arange(CHUNK) % FRESH_EPISODES]
 

@@ -147,6 +147,18 @@ def parking(key, x, u):
     return x, 1.0 * (x[0] ** 2 + x[1] ** 2 < 0.25), False
 
 
+def _grid_view(x):
+    return jax.nn.one_hot(5 * x[0].astype(int) + x[1].astype(int), 25)
+
+
+@plant((0, 0), (5, 5), rl.Discrete(4), 8, observe=_grid_view)
+def maze(key, x, move):
+    """Each cell of a grid has an input of its own, and only reaching one cell pays."""
+    x = jnp.clip(x + jnp.array([[1, 0], [-1, 0], [0, 1], [0, -1]])[move], 0, 4.99)
+    is_home = (x.astype(int) == jnp.array([1, 3])).all()
+    return x, 1.0 * is_home, is_home
+
+
 def _brax(name, max_steps):
     from brax import envs
 
@@ -157,18 +169,20 @@ TUNING = {
     "Pendulum": lambda: rl.make("Pendulum-v1", max_steps=100),
     "Acrobot": lambda: rl.make("Acrobot-v1", max_steps=150),
     "MountainCarContinuous": lambda: rl.make("MountainCarContinuous-v0", max_steps=200),
+    "Catch": lambda: rl.make("Catch-bsuite", max_steps=10),
     "double_pendulum": lambda: _brax("inverted_double_pendulum", 30),
     "regulator": lambda: regulator,
     "docking": lambda: docking,
     "ball_on_beam": lambda: ball_on_beam,
     "inventory": lambda: inventory,
     "parking": lambda: parking,
+    "maze": lambda: maze,
 }
 UNSEEN = {
     "CartPole": lambda: rl.make("CartPole-v1", max_steps=200),
     "MountainCar": lambda: rl.make("MountainCar-v0"),
-    "Catch": lambda: rl.make("Catch-bsuite", max_steps=10),
-    "reacher": lambda: _brax("reacher", 25),
+    "FourRooms": lambda: rl.make("FourRooms-misc", max_steps=40),
+    "hopper": lambda: _brax("hopper", 40),
     "swing_up": lambda: swing_up,
     "quadrotor": lambda: quadrotor,
     "satellite": lambda: satellite,
