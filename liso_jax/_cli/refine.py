@@ -28,7 +28,9 @@ def register(subparsers: Any) -> None:
     summary = "suggest a better configuration from a finished sweep"
     limits = "FILE may hold up to 5,000,000 rows and 1 GB."
     parser = subparsers.add_parser("refine", help=summary, description=summary, epilog=limits)
-    parser.add_argument("file", type=Path, metavar="FILE", help="CSV, TSV, JSON or xlsx")
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="CSV, TSV, JSON, xlsx or a host run's checkpoint"
+    )
     goal = parser.add_mutually_exclusive_group()
     goal.add_argument("--minimize", metavar="COLUMN", help="the metric, if less is better")
     goal.add_argument("--maximize", metavar="COLUMN", help="the metric, if more is better")

@@ -37,8 +37,8 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return number
 
 
-def seconds(name: str, value: Any) -> float | None:
-    """Returns a time limit as a float; None if there is none."""
+def time_limit(name: str, value: Any) -> float | None:
+    """Returns the seconds as a float; None if there is no limit."""
     if value is None:
         return None
     is_number = is_concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"

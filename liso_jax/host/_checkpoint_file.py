@@ -11,6 +11,7 @@ import json
 import os
 import time
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -24,7 +25,66 @@ _BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _CHECKSUM_BYTES = len('{"crc32": "00000000", ')
 
 
-class CheckpointFile:
+class CheckpointReader:
+    """Reads a checkpoint, and words what is wrong with it."""
+
+    def __init__(self, path: Any) -> None:
+        self.path = files.file_path(path, "checkpoint")
+
+    def snapshot(self) -> list[dict[str, Any]]:
+        """The objects after the first line. It takes no lock, so a run may be writing."""
+        with contextlib.suppress(ValueError), self.path.open("rb") as file:
+            return self._read(file)[0]
+        with self.path.open("rb") as file:  # the first line may have been caught in mid-write
+            return self._read(file)[0]
+
+    @contextlib.contextmanager
+    def reading(self, line: int) -> Iterator[None]:
+        try:
+            yield
+        except (AttributeError, LookupError, TypeError, ValueError, OverflowError) as error:
+            raise self.damage(f"line {line} lacks what it must hold ({error!s:.200})") from error
+
+    def refusal(self, reason: str, mend: str = "Give another path.") -> ValueError:
+        return ValueError(f"checkpoint {self.path} {reason}. It was left untouched. {mend}")
+
+    def damage(self, where: str) -> ValueError:
+        return self.refusal(f"is damaged: {where}", "Restore a copy, or give another path.")
+
+    def _read(self, file: BinaryIO) -> tuple[list[dict[str, Any]], int]:
+        promised = self._read_head(file.readline(4096))
+        entries, end = [], _HEAD_BYTES
+        for line in file:
+            if (entry := _decode(line)) is None:
+                break
+            entries.append(entry)
+            end += len(line)
+        if len(entries) < promised:
+            raise self.damage(f"line {len(entries) + 2} of {promised + 1} is missing or altered")
+        return entries, end
+
+    def _read_head(self, line: bytes) -> int:
+        try:
+            head = json.loads(line)
+            name, version = head["format"], head["version"]
+        except (ValueError, LookupError, TypeError, RecursionError):
+            name = version = None
+        if line.startswith(_BYTE_ORDER_MARKS) or line.endswith(b"\r\n"):
+            reason = "has another encoding or other line ends than a checkpoint"
+            raise self.refusal(reason, "If it was one, save it as ASCII with Unix line ends.")
+        if name != FORMAT:
+            raise self.refusal("is damaged, or is not a liso_jax checkpoint")
+        if isinstance(version, int) and version > VERSION:
+            raise self.refusal(
+                f"has format version {version}, and this release reads up to {VERSION}",
+                "Upgrade liso_jax.",
+            )
+        if not isinstance(count := head.get("entries"), int) or line != _head(count):
+            raise self.damage("line 1 is altered")
+        return count
+
+
+class CheckpointFile(CheckpointReader):
     """An open checkpoint. Opening one that exists changes nothing in it.
 
     Attributes:
@@ -33,7 +93,7 @@ class CheckpointFile:
 
     def __init__(self, path: Any, first_entry: dict[str, Any]) -> None:
         """Opens `path`, or creates it with `first_entry`."""
-        self.path = files.file_path(path, "checkpoint")
+        super().__init__(path)
         with files.naming_failures(self.path):
             Path(os.path.realpath(self.path)).parent.mkdir(parents=True, exist_ok=True)
         with contextlib.ExitStack() as stack:
@@ -71,12 +131,6 @@ class CheckpointFile:
             if self._count > self._synced:
                 self._sync()
 
-    def refusal(self, reason: str, mend: str = "Give another path.") -> ValueError:
-        return ValueError(f"checkpoint {self.path} {reason}. It was left untouched. {mend}")
-
-    def damage(self, where: str) -> ValueError:
-        return self.refusal(f"is damaged: {where}", "Restore a copy, or give another path.")
-
     @functools.cached_property
     def _file(self) -> BinaryIO:
         """Opened for the first new line, so that a finished run needs no right to write."""
@@ -91,38 +145,6 @@ class CheckpointFile:
         self._file.write(_head(self._count))
         self._file.flush()
         self._synced, self._synced_at = self._count, time.monotonic()
-
-    def _read(self, file: BinaryIO) -> tuple[list[dict[str, Any]], int]:
-        promised = self._read_head(file.readline(4096))
-        entries, end = [], _HEAD_BYTES
-        for line in file:
-            if (entry := _decode(line)) is None:
-                break
-            entries.append(entry)
-            end += len(line)
-        if len(entries) < promised:
-            raise self.damage(f"line {len(entries) + 2} of {promised + 1} is missing or altered")
-        return entries, end
-
-    def _read_head(self, line: bytes) -> int:
-        try:
-            head = json.loads(line)
-            name, version = head["format"], head["version"]
-        except (ValueError, LookupError, TypeError, RecursionError):
-            name = version = None
-        if line.startswith(_BYTE_ORDER_MARKS) or line.endswith(b"\r\n"):
-            reason = "has another encoding or other line ends than a checkpoint"
-            raise self.refusal(reason, "If it was one, save it as ASCII with Unix line ends.")
-        if name != FORMAT:
-            raise self.refusal("is damaged, or is not a liso_jax checkpoint")
-        if isinstance(version, int) and version > VERSION:
-            raise self.refusal(
-                f"has format version {version}, and this release reads up to {VERSION}",
-                "Upgrade liso_jax.",
-            )
-        if not isinstance(count := head.get("entries"), int) or line != _head(count):
-            raise self.damage("line 1 is altered")
-        return count
 
 
 def _head(count: int) -> bytes:

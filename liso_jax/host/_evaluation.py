@@ -7,13 +7,14 @@ import math
 import pickle
 import queue
 import re
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from liso_jax._driver.objective import check_call
-from liso_jax._problem.checks import seconds, whole_number
+from liso_jax._problem.checks import time_limit, whole_number
 from liso_jax._problem.constraints import Constraint
 from liso_jax.host import _dask
 from liso_jax.host._constraints import Levels, Outcome, WithLevels, levels_of
@@ -23,8 +24,16 @@ logger = logging.getLogger("liso_jax")
 
 # Gives an index and the function's argument, or None if there is nothing to begin for now.
 NextJob = Callable[[], tuple[int, Any] | None]
-# Takes a point's index, its value, the exception that the function raised, if any, and the levels.
-OnResult = Callable[[int, float, BaseException | None, Levels], None]
+
+
+class Evaluation(NamedTuple):
+    value: float
+    error: BaseException | None  # what the function raised
+    levels: Levels
+    seconds: float
+
+
+OnResult = Callable[[int, Evaluation], None]  # takes a point's index too
 
 
 class _Job(NamedTuple):
@@ -65,7 +74,7 @@ class Evaluator:
                 "executor must be a concurrent.futures.Executor, such as ThreadPoolExecutor(4) or "
                 f"a Dask client's get_executor(); got {executor!r}."
             )
-        self._timeout = seconds("timeout", timeout)
+        self._timeout = time_limit("timeout", timeout)
         if workers is not None:
             workers = whole_number("workers", workers)
             if executor is not None:
@@ -121,20 +130,24 @@ class Evaluator:
         if self.is_parallel:
             return self._distribute(next_job, report)
         for index, x in iter(next_job, None):
+            began = time.perf_counter()
             try:
                 value = self._fun(x, *self._args)
             except self.catch as error:
-                report(index, *self._failed(error))
+                report(index, self._failed(error, time.perf_counter() - began))
             else:
-                report(index, *self._ended(value))
+                report(index, self._ended(value, time.perf_counter() - began))
 
-    def _ended(self, value: Any) -> tuple[float, None, Levels]:
+    def _ended(self, value: Any, seconds: float) -> Evaluation:
         if isinstance(value, Outcome):
-            return _as_float(value.value), None, levels_of(value, self._level_count)
-        return _as_float(value), None, ()
+            return Evaluation(
+                _as_float(value.value), None, levels_of(value, self._level_count), seconds
+            )
+        return Evaluation(_as_float(value), None, (), seconds)
 
-    def _failed(self, error: BaseException) -> tuple[float, BaseException, Levels]:
-        return math.nan, error, levels_of(error, self._level_count) if self._level_count else ()
+    def _failed(self, error: BaseException, seconds: float) -> Evaluation:
+        levels = levels_of(error, self._level_count) if self._level_count else ()
+        return Evaluation(math.nan, error, levels, seconds)
 
     def _distribute(self, next_job: NextJob, report: OnResult) -> None:
         pending: dict[futures.Future[Any], _Job] = {}
@@ -145,6 +158,7 @@ class Evaluator:
                 while len(pending) != self.max_in_flight and (job := next_job()):
                     future, submitted = self._submit(*job)
                     pending[future] = submitted
+                    future.add_done_callback(submitted.watch.stop)
                     future.add_done_callback(ended.put)
                 if not pending:
                     return
@@ -177,9 +191,9 @@ class Evaluator:
                     "ThreadPoolExecutor."
                 )
                 raise
-            report(job.number, *self._failed(error))
+            report(job.number, self._failed(error, job.watch.seconds))
         else:
-            report(job.number, *self._ended(value))
+            report(job.number, self._ended(value, job.watch.seconds))
 
     def _salvage(
         self,
@@ -204,7 +218,7 @@ class Evaluator:
             future = ended.get()
             done = pending.pop(future, None)
             if done and not future.cancelled() and future.exception() is None:
-                report(done.number, *self._ended(future.result()))
+                report(done.number, self._ended(future.result(), done.watch.seconds))
 
 
 def _unpicklable(error: BaseException, **parts: Any) -> str | None:

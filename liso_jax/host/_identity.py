@@ -15,6 +15,7 @@ from liso_jax._methods.base import Method
 from liso_jax.host._digest import digest
 from liso_jax.host._domain import Domain, Space, is_parameter
 from liso_jax.host._parameters import Categorical, Integer, Real
+from liso_jax.host._plain import to_plain
 
 
 def identify_problem(
@@ -23,7 +24,7 @@ def identify_problem(
     """Everything that fixes a run but the function, the budget and the target.
 
     `problem` is what a reader can check. `digests` covers the objects that it leaves out, and
-    whatever else is `given` and not empty.
+    whatever else is `given` and not empty. `choices` is for a table, and is not compared.
     """
     digests = {f"args[{place}]": digest(arg) for place, arg in enumerate(args)}
     digests |= {name: digest(each) for name, each in given.items() if each}
@@ -36,7 +37,14 @@ def identify_problem(
     for field in dataclasses.fields(method):  # type: ignore[arg-type]
         if (setting := digest(getattr(method, field.name))) != digest(field.default):
             digests[f"method.{field.name}"] = setting
-    return {"problem": _describe_problem(domain, method, key, args, sign), "digests": digests}
+    identity = {"problem": _describe_problem(domain, method, key, args, sign), "digests": digests}
+    leaves = domain.leaves if isinstance(domain, Space) else {}
+    choices = {
+        path: [to_plain(choice, _name_of) for choice in leaf.choices]
+        for path, leaf in leaves.items()
+        if isinstance(leaf, Categorical)
+    }
+    return identity | ({"choices": choices} if choices else {})
 
 
 def difference(stored: dict[str, Any], identity: dict[str, Any]) -> str | None:

@@ -24,6 +24,7 @@ class Record(NamedTuple):
     raised: bool
     taken: int = 0  # with an executor, the points taken from the method by the time it ended
     levels: tuple[float, ...] = ()  # of the constraints
+    notes: dict[str, Any] | None = None  # more fields for its line, which no replay needs
 
 
 class Journal:
@@ -42,6 +43,10 @@ class Journal:
         self.closings: dict[int, Record] = {}
         self._file = file
         self._preface: dict[str, int] = {}  # what the next line must say first
+
+    @property
+    def is_kept(self) -> bool:
+        return self._file is not None
 
     def load(self, entry: dict[str, Any], task: Task) -> None:
         """Takes in one stored line. Raises ValueError or the like if it makes no sense."""
@@ -89,7 +94,7 @@ class Journal:
             optional: dict[str, Any] = {"raised": record.raised, "taken": record.taken}
             optional |= {"levels": record.levels and to_numbers(record.levels)}
             fields |= {name: value for name, value in optional.items() if value}
-            self._file.append(self._preface | place | fields)
+            self._file.append(self._preface | place | fields | (record.notes or {}))
             self._preface = {}
 
     def _drop_from(self, first: int) -> None:
@@ -106,7 +111,7 @@ def open_journal(
         return
     identity = identify()
     with CheckpointFile(path, identity) as file:
-        with _reading(file, line=2):
+        with file.reading(line=2):
             stored = json.dumps(file.entries[0])
             changed = difference(file.entries[0], identity)
         if changed and (stored, json.dumps(identity)) not in _AS_LEFT:
@@ -116,7 +121,7 @@ def open_journal(
             )
         journal = Journal(file)
         for line, entry in enumerate(file.entries[1:], 3):
-            with _reading(file, line):
+            with file.reading(line):
                 journal.load(entry, task)
         journal.forget_last_errors()
         try:
@@ -124,14 +129,6 @@ def open_journal(
         finally:
             if (left := identify()) != identity:
                 _AS_LEFT.add((stored, json.dumps(left)))
-
-
-@contextlib.contextmanager
-def _reading(file: CheckpointFile, line: int) -> Iterator[None]:
-    try:
-        yield
-    except (LookupError, TypeError, ValueError, OverflowError) as error:
-        raise file.damage(f"line {line} lacks what it must hold ({error!s:.200})") from error
 
 
 def _record(entry: dict[str, Any], task: Task) -> Record:

@@ -1,6 +1,8 @@
 """How records compare: by their violation of the constraints, then by their value as minimized."""
 
 import math
+import time
+import traceback
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -8,7 +10,10 @@ import numpy as np
 
 from liso_jax._problem.constraints import Limits
 from liso_jax.host._constraints import Levels
+from liso_jax.host._evaluation import Evaluation
+from liso_jax.host._identity import to_numbers
 from liso_jax.host._journal import Record
+from liso_jax.host._plain import to_plain
 
 
 class Ranking(NamedTuple):
@@ -18,9 +23,11 @@ class Ranking(NamedTuple):
     def violation(self, levels: Levels) -> float:
         return float(self.limits.excess(np.array(levels)).max()) if self.limits else 0.0
 
-    def record(self, x: Any, value: float, error: BaseException | None, levels: Levels) -> Record:
+    def record(self, x: Any, found: Evaluation, taken: int, with_notes: bool) -> Record:
         """A function that raises at an infeasible point is not broken."""
-        return Record(x, value, error is not None and not self._is_outside(levels), levels=levels)
+        raised = found.error is not None and not self._is_outside(found.levels)
+        notes = self._notes(found) if with_notes else None
+        return Record(x, found.value, raised, taken, found.levels, notes)
 
     def usable(self, records: Iterable[Record]) -> list[Record]:
         """Those that a method can learn from."""
@@ -37,6 +44,14 @@ class Ranking(NamedTuple):
 
     def as_told(self, record: Record) -> tuple[float, bool, Levels]:
         return self.sign * record.value, record.raised, record.levels
+
+    def _notes(self, found: Evaluation) -> dict[str, Any]:
+        notes: dict[str, Any] = {"seconds": round(found.seconds, 6), "ended": round(time.time(), 3)}
+        if found.error is not None:
+            notes["error"] = to_plain(traceback.format_exception_only(found.error)[0].strip())
+        if found.levels:
+            notes["violation"] = to_numbers(self.violation(found.levels))[0]
+        return notes
 
     def _rank(self, record: Record) -> tuple[float, float]:
         return self.violation(record.levels), self.sign * record.value

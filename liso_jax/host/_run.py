@@ -16,9 +16,8 @@ from liso_jax._methods.base import Method
 from liso_jax._problem.task import MAX_BUDGET
 from liso_jax._pytrees.structs import replace
 from liso_jax.host._claims import Claims
-from liso_jax.host._constraints import Levels
 from liso_jax.host._domain import Domain
-from liso_jax.host._evaluation import Evaluator, logger
+from liso_jax.host._evaluation import Evaluation, Evaluator, logger
 from liso_jax.host._history import HistoryLog
 from liso_jax.host._journal import Journal, Record
 from liso_jax.host._leg import Leg, Sample, cell_of
@@ -220,13 +219,10 @@ class Run:
         sample = self._leg.next_sample()
         return None if sample is None else (sample.index, self.domain.decode(sample.point))
 
-    def _report(
-        self, index: int, value: float, error: BaseException | None, levels: Levels
-    ) -> None:
-        leg = self._leg
-        sample = leg.waiting[index]
-        record = self._ranking.record(sample.point, value, error, levels)
-        record = record._replace(taken=leg.taken * self.evaluate.is_parallel)
+    def _report(self, index: int, found: Evaluation) -> None:
+        leg, error = self._leg, found.error
+        sample, taken = leg.waiting[index], leg.taken * self.evaluate.is_parallel
+        record = self._ranking.record(sample.point, found, taken, self.journal.is_kept)
         try:
             self.journal.add_sample(index, record)
         except OSError:
@@ -290,11 +286,11 @@ class Run:
         if count not in closings and seen and not needs_check:
             return claim or Record(answer, self.sign * seen.value, seen.raised, levels=seen.levels)
 
-        def report(index: int, value: float, error: BaseException | None, levels: Levels) -> None:
-            closings[count] = self._ranking.record(answer, value, error, levels)
+        def report(index: int, found: Evaluation) -> None:
+            closings[count] = self._ranking.record(answer, found, 0, self.journal.is_kept)
             self.journal.add_closing(count, closings[count])
-            if error is not None:
-                self._handle(error, answer, closings[count].raised, leg.outage.is_suspicious)
+            if found.error is not None:
+                self._handle(found.error, answer, closings[count].raised, leg.outage.is_suspicious)
             else:
                 self._warn_if_changed(closings[count])
 

@@ -20,7 +20,7 @@ class Stopwatch:
     """Times one evaluation, from when it was handed over unless it is started again."""
 
     def __init__(self) -> None:
-        self.seconds = math.nan
+        self.seconds = 0.0
         self.start()
 
     def start(self) -> None:

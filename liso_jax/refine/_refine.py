@@ -9,7 +9,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from liso_jax.refine import _columns, _diagnostics, _files, _names, _outcomes, _parameters, _sources
+from liso_jax.refine import (
+    _checkpoints,
+    _columns,
+    _diagnostics,
+    _files,
+    _names,
+    _outcomes,
+    _parameters,
+    _sources,
+)
 from liso_jax.refine._estimate import estimate
 from liso_jax.refine._parameters import UNUSED, Parameter
 from liso_jax.refine._suggestion import Suggestion
@@ -42,9 +51,10 @@ def refine(
     doubt the result is issued as a `UserWarning`, and kept in `Suggestion.warnings`.
 
     Args:
-        trials: A path (CSV, TSV, JSON or xlsx), a pandas DataFrame, an Optuna study or a
-            fitted scikit-learn search.
-        minimize: The metric's column, if less is better. A study or a search knows its own.
+        trials: A path (CSV, TSV, JSON, xlsx or a host run's checkpoint), a pandas DataFrame, an
+            Optuna study or a fitted scikit-learn search.
+        minimize: The metric's column, if less is better. A study, a search or a checkpoint
+            knows its own.
         maximize: The metric's column, if more is better.
         params: The parameter columns, in place of those that are found.
         ignore: Columns that are neither parameters nor the trials' status.
@@ -86,7 +96,8 @@ def refine(
     losses = np.where(endings == "finished", -values if maximizing else values, np.inf)
     unwanted = [name for name in columns if name not in (*named, metric, status)]
     table.leave_out(unwanted if named else ignored, "asked")
-    chosen = named or _columns.parameters(table, metric, losses, {*ignored, status})
+    chosen = named or [name for name in table.parameters if name not in (*ignored, metric)]
+    chosen = chosen or _columns.parameters(table, metric, losses, {*ignored, status})
     if len(chosen) == 1 and not named and not _names.NESTED.match(chosen[0]):
         # Nothing can leave a lone parameter unused, so a blank is how None was saved.
         fill_none(table.frame, chosen[0], np.isfinite(losses))
@@ -103,6 +114,7 @@ def refine(
             f"The trials seem to come from an adaptive sampler ({sign}). Its density is unknown, "
             "so the average leans to where it sampled most."
         )
+    result.warnings.extend(table.warnings)
     for message in result.warnings:
         warnings.warn(message, stacklevel=2)
     best = int(losses.argmin())
@@ -127,7 +139,11 @@ def refine(
 
 def _load(trials: Any, encoding: str | None, decimal: str | None, sheet: str | None) -> Table:
     if isinstance(trials, str | os.PathLike):
-        table = _files.read(Path(trials).expanduser(), encoding, decimal, sheet)
+        path = Path(trials).expanduser()
+        if _checkpoints.is_checkpoint(path):
+            table = _checkpoints.read(path)
+        else:
+            table = _files.read(path, encoding, decimal, sheet)
     elif encoding or decimal or sheet:
         raise ValueError("encoding, decimal and sheet apply to files only.")
     else:

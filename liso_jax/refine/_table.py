@@ -40,6 +40,8 @@ class Table:
         steps: For a parameter's name, the first value and the spacing of the allowed ones.
         adaptive: What shows that the sampler was adaptive, if anything does.
         blind: Whether the source says that no result steered a later trial.
+        parameters: The parameter columns, if the source names them.
+        warnings: The source's own reasons to doubt a suggestion.
     """
 
     frame: pd.DataFrame
@@ -50,6 +52,8 @@ class Table:
     steps: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     adaptive: str | None = None
     blind: bool = False
+    parameters: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
 
     def leave_out(self, names: list[str], why: str) -> None:
         listed = _names.listing(names, 10 if why == "constant" else len(names))

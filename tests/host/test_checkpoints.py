@@ -95,8 +95,10 @@ def test_a_second_thread_is_refused(solve, bowl, path):
 
 @pytest.mark.parametrize("written", [1, 30, -1, None])
 def test_a_write_cut_short_costs_only_that_line(
-    solve, bowl, assert_same, path, interrupted, written
+    solve, bowl, assert_same, path, interrupted, written, monkeypatch
 ):
+    for clock in "time.time", "time.perf_counter":  # each line holds their readings
+        monkeypatch.setattr(clock, lambda: 1.0)
     before = path.read_bytes()
     expected = solve(bowl(), budget=60, checkpoint=path)
     after = path.read_bytes()

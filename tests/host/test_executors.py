@@ -242,13 +242,14 @@ def test_dask_counts_a_point_that_kills_every_worker_as_failed(solve, bowl, clie
     assert "KilledWorker" in caplog.text
 
 
-def test_dask_evaluates_equal_points_apart(client, tmp_path):
+@pytest.mark.parametrize("timeout", [None, 60])
+def test_dask_evaluates_equal_points_apart(client, tmp_path, timeout):
     def fun(p, folder):
         os.close(tempfile.mkstemp(dir=folder)[0])
         return sum(p)
 
     space, executor = [host.Integer(1, 1), host.Integer(2, 2)], client.get_executor()
-    options = {"key": jax.random.key(0), "budget": 12, "args": (str(tmp_path),)}
+    options = {"key": jax.random.key(0), "budget": 12, "args": (str(tmp_path),), "timeout": timeout}
     assert host.minimize(fun, space, executor=executor, stochastic=True, **options).fun == 3
     assert len(list(tmp_path.iterdir())) == 12
 
