@@ -61,6 +61,10 @@ class Job(abc.ABC):
     def finish(self, carry: Carry) -> Any:
         """The outcome, whether or not the loop has reached its end."""
 
+    def out_of_time(self) -> "Job":
+        """The job that finishes a run which has no time left."""
+        return self
+
     def first_extra(self) -> PyTree:
         return None
 

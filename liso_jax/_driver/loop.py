@@ -15,7 +15,7 @@ from liso_jax._driver import repeating
 from liso_jax._methods.absorbing import absorb
 from liso_jax._methods.base import Method, require_room
 from liso_jax._methods.state import Draw, State, Tally
-from liso_jax._problem.task import Task
+from liso_jax._problem.task import MAX_BUDGET, Task
 from liso_jax._pytrees.structs import PyTree, replace, select
 
 HISTORY_LENGTH = 64
@@ -94,7 +94,11 @@ class Loop:
         return num_steps(self.method, self.task)
 
     def state(self, carry: Carry) -> State:
-        return State(replace(self.task, before=carry.first), carry.tally, carry.search)
+        before = carry.first
+        if self.task.pace is not None:  # schedules then see the share of the time that is left
+            spent = carry.tally.num_evals - carry.first
+            before -= self._skipped(spent, self.task.budget - self.method._size(self.task))
+        return State(replace(self.task, before=before), carry.tally, carry.search)
 
     def begin(self, state: State, extra: PyTree = None) -> Carry:
         count, zero = len(self._marks), jnp.int32(0)
@@ -139,6 +143,11 @@ class Loop:
     def _marks(self) -> np.ndarray:
         return np.unique(self.checkpoints)
 
+    def _skipped(self, count: jax.Array, most: int) -> jax.Array:
+        """What the task's pace adds to `count`, without taking it beyond `most`."""
+        more = jnp.minimum(count * (self.task.pace - 1), MAX_BUDGET).astype(jnp.int32)
+        return jnp.minimum(more, jnp.maximum(most - count, 0))
+
     def _step(self, carry: Carry, learns: jax.Array | None = None, moves: Any = 1) -> Carry:
         state, size = self.state(carry), self.method._size(self.task)
         index = carry.first + carry.step
@@ -151,7 +160,8 @@ class Loop:
         state, extra = learnt if learns is None else select(learns, learnt, (state, carry.extra))
         step = carry.step + moves
         # Each step overwrites the next checkpoint's row, which takes no branch.
-        row = carry.row + (step > jnp.asarray(self._marks)[carry.row])
+        place = step if self.task.pace is None else step + self._skipped(step, self.steps)
+        row = carry.row + (place > jnp.asarray(self._marks)[carry.row])
         write = functools.partial(_write_row, row)
         rows = jax.tree.map(write, carry.rows, self.observe(state, extra))
         carry = Carry(carry.first, step, state._tally, state._search, extra, rows, row)

@@ -16,6 +16,7 @@ from liso_jax._driver.loop import Carry
 from liso_jax._driver.objective import check_call, trace_objective
 from liso_jax._driver.result import Result
 from liso_jax._driver.search import Search
+from liso_jax._driver.time_limit import TimeLimit
 from liso_jax._methods.base import Method
 from liso_jax._problem.constraints import Constraint, as_list
 from liso_jax._problem.known import read as read_known
@@ -44,6 +45,7 @@ def minimize(
     constraints: Constraint | Sequence[Constraint] | None = None,
     integrality: PyTree = None,
     known: tuple[PyTree, Any] | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Minimizes a JAX function without its gradient, in one compiled loop.
 
@@ -77,6 +79,8 @@ def minimize(
         known: `(points, values)` that were evaluated already, by anyone. `points` is a tree like
             `x0` whose leaves have a leading axis. They cost no budget, and can be the answer.
             The best is checked against `fun`.
+        max_seconds: End after this time, compiling apart, with the status `OUT_OF_TIME`. Not under
+            `jit` or `vmap`.
 
     Returns:
         A `Result`. Trouble during the run is reported in its `status`, and never raised.
@@ -115,6 +119,7 @@ def maximize(
     constraints: Constraint | Sequence[Constraint] | None = None,
     integrality: PyTree = None,
     known: tuple[PyTree, Any] | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Like `minimize`, for the greatest value. Every value reported has `fun`'s own sign."""
     return _optimize(-1, **locals())
@@ -126,8 +131,10 @@ def _optimize(
     resume: Result | None,
     callback: Callable[[Result], Any] | None,
     checkpoint: FilePath | None,
+    max_seconds: float | None,
     **problem: Any,
 ) -> Result:
+    limit = TimeLimit.of(max_seconds)
     job = _make_job(sign, callback=callback, **problem)
     fixed_job = derivatives.held_constant(job)
     past = None
@@ -142,7 +149,9 @@ def _optimize(
     def present(result: Result) -> Result:
         return replace(result, _remarks=replace(result._remarks, had_wrong_known=had_wrong_known))
 
-    result = running.run(fixed_job, past, checkpoint, None if callback is None else watch, present)
+    result = running.run(
+        fixed_job, past, checkpoint, None if callback is None else watch, present, limit
+    )
     return derivatives.with_derivatives(result, job)
 
 

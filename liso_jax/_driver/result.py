@@ -11,7 +11,7 @@ from liso_jax._pytrees.structs import PyTree, static, struct
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. The first three are successes, and so is `STOPPED`."""
+    """Why a run ended. The first three are successes, as are `STOPPED` and `OUT_OF_TIME`."""
 
     BUDGET_SPENT = 0
     TARGET_REACHED = 1
@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 7
     STOPPED = 8
     INFEASIBLE = 9
+    OUT_OF_TIME = 10
 
     @property
     def message(self) -> str:
@@ -56,6 +57,7 @@ _MESSAGES = {
         "No point met the constraints. x is the least violating one. Check that they can be met "
         "together, then raise the budget."
     ),
+    Status.OUT_OF_TIME: "The time that max_seconds allows was used up before the budget.",
 }
 _NOISE = (
     " fun gave two different values at one point. If it is noisy, x may only have been lucky: pass "

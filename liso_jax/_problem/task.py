@@ -35,10 +35,13 @@ class Task:
     budget: int = static()
     stochastic: bool = static()
     value_dtype: np.dtype = static()
-    before: Any = None  # the evaluations before `budget`'s, if a run was resumed
+    before: Any = None  # the evaluations before `budget`'s, less those that `pace` has skipped
     shares_noise: bool = static(default=False)  # true if a batch's points get the same key
     limits: Limits | None = None
     lattice: Lattice | None = None
+    pace: Any = (
+        None  # under a time limit: how much of `budget` an evaluation stands for, at least 1
+    )
 
     @property
     def dim(self) -> int:
@@ -67,6 +70,10 @@ class Task:
             + " with constraints" * (self.limits is not None)
             + " with integrality" * is_whole
         )
+
+    def paced(self, evaluations: int) -> Any:
+        """The part of the budget that so many evaluations stand for."""
+        return evaluations if self.pace is None else evaluations * self.pace
 
     def clip(self, points: jax.Array) -> jax.Array:
         """Brings a point, or the columns of a (dim, n) array, inside the bounds."""

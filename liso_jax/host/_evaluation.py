@@ -2,6 +2,7 @@
 
 import concurrent.futures as futures
 import contextlib
+import functools
 import logging
 import math
 import pickle
@@ -14,11 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from liso_jax._driver.objective import check_call
+from liso_jax._driver.time_limit import TimeLimit
 from liso_jax._problem.checks import time_limit, whole_number
 from liso_jax._problem.constraints import Constraint
 from liso_jax.host import _dask
 from liso_jax.host._constraints import Levels, Outcome, WithLevels, levels_of
-from liso_jax.host._supervisor import Abandoning, Stopwatch, Supervisor
+from liso_jax.host._supervisor import POLL_SECONDS, Abandoning, Stopwatch, Supervisor
 
 logger = logging.getLogger("liso_jax")
 
@@ -125,10 +127,12 @@ class Evaluator:
             logger.warning("A constraint raised at x = %.500r: %r", x, error)
             return levels_of(error, self._level_count)
 
-    def __call__(self, next_job: NextJob, report: OnResult) -> None:
-        """Returns once `next_job` has nothing to give and nothing is under way."""
+    def __call__(self, next_job: NextJob, report: OnResult, limit: TimeLimit | None = None) -> None:
+        """Returns once `next_job` has nothing to give and nothing is under way, or at `limit`."""
+        if limit:
+            next_job = functools.partial(_in_time, next_job, limit)
         if self.is_parallel:
-            return self._distribute(next_job, report)
+            return self._distribute(next_job, report, limit)
         for index, x in iter(next_job, None):
             began = time.perf_counter()
             try:
@@ -149,7 +153,7 @@ class Evaluator:
         levels = levels_of(error, self._level_count) if self._level_count else ()
         return Evaluation(math.nan, error, levels, seconds)
 
-    def _distribute(self, next_job: NextJob, report: OnResult) -> None:
+    def _distribute(self, next_job: NextJob, report: OnResult, limit: TimeLimit | None) -> None:
         pending: dict[futures.Future[Any], _Job] = {}
         # Not futures.wait, which never wakes for a future that a shutdown has cancelled.
         ended: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
@@ -162,10 +166,22 @@ class Evaluator:
                     future.add_done_callback(ended.put)
                 if not pending:
                     return
-                future = ended.get()
-                self._report(future, pending.pop(future), report)
+                try:
+                    future = ended.get(timeout=min(limit.left(), POLL_SECONDS) if limit else None)
+                except queue.Empty:
+                    if limit and limit.is_up():
+                        self._drop(pending)
+                        return
+                else:
+                    self._report(future, pending.pop(future), report)
         finally:
             self._salvage(pending, ended, report)
+
+    def _drop(self, pending: dict[futures.Future[Any], _Job]) -> None:
+        while pending:
+            pending.popitem()[0].cancel()
+        if self._supervisor:
+            self._supervisor.drop_all()
 
     def _submit(self, number: int, x: Any) -> tuple[futures.Future[Any], _Job]:
         watch = Stopwatch()
@@ -219,6 +235,11 @@ class Evaluator:
             done = pending.pop(future, None)
             if done and not future.cancelled() and future.exception() is None:
                 report(done.number, self._ended(future.result(), done.watch.seconds))
+
+
+def _in_time(next_job: NextJob, limit: TimeLimit) -> tuple[int, Any] | None:
+    job = next_job()  # first, since the first draw compiles
+    return None if limit.is_up() else job
 
 
 def _unpicklable(error: BaseException, **parts: Any) -> str | None:

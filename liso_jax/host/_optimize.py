@@ -11,6 +11,7 @@ import jax
 
 from liso_jax._driver.arguments import check_arguments
 from liso_jax._driver.result import Result, attach_result
+from liso_jax._driver.time_limit import TimeLimit
 from liso_jax._methods.base import Method, check_restrictions
 from liso_jax._problem import checks
 from liso_jax._problem.constraints import Constraint, Limits, as_list
@@ -50,6 +51,7 @@ def minimize(
     integrality: PyTree = None,
     workers: int | None = None,
     timeout: float | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Minimizes any Python function, one call a point.
 
@@ -88,6 +90,8 @@ def minimize(
             counts as failed.
         timeout: The seconds after which an evaluation counts as failed. It is killed with its
             child processes, or on an `executor` abandoned. Alone, it implies `workers=1`.
+        max_seconds: End after this time, compiling apart, with the status `OUT_OF_TIME`.
+            Evaluations under way in other threads or processes are dropped, and not counted.
 
     Returns:
         A `liso_jax.Result` that holds NumPy values.
@@ -131,6 +135,7 @@ def maximize(
     integrality: PyTree = None,
     workers: int | None = None,
     timeout: float | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Like `minimize`, for the greatest value. Every value reported has `fun`'s own sign."""
     return _optimize(-1, **locals())
@@ -159,7 +164,9 @@ def _optimize(
     integrality: PyTree,
     workers: int | None,
     timeout: float | None,
+    max_seconds: float | None,
 ) -> Result:
+    limit = TimeLimit.of(max_seconds)
     evaluate = Evaluator(
         fun,
         args,
@@ -205,7 +212,7 @@ def _optimize(
             contextlib.closing(ProgressBar(budget, sign, progress)) as bar,
         ):
             run = Run(evaluate, domain, method, key, budget, sign, target, journal, past, records)
-            run.on_value, run.callback = bar.update, callback
+            run.on_value, run.callback, run.limit = bar.update, callback, limit
             result = run.solve()
     except OSError as error:
         if result is not None:  # the last sync failed

@@ -12,6 +12,7 @@ import numpy as np
 from liso_jax._driver.arguments import asks_to_stop
 from liso_jax._driver.outcome import SAME_VALUE
 from liso_jax._driver.result import Result, Status, attach_result
+from liso_jax._driver.time_limit import TimeLimit
 from liso_jax._methods.base import Method
 from liso_jax._problem.task import MAX_BUDGET
 from liso_jax._pytrees.structs import replace
@@ -53,6 +54,7 @@ class Run:
         callback: Called with the result so far after each batch. The run ends if it returns True.
         on_value: Called with each value, stored or new, in the function's own sign.
         on_batch: Called with each batch's points and values. The run ends if it returns true.
+        limit: Ends the run early. Replaying the journal takes none of its time.
     """
 
     evaluate: Evaluator
@@ -68,6 +70,8 @@ class Run:
     callback: Callable[[Result], Any] | None = None
     on_value: Callable[[int, float], None] = lambda count, value: None
     on_batch: Callable[[Stepper, np.ndarray, np.ndarray], bool] = lambda *batch: False
+    limit: TimeLimit | None = None
+    _is_late: bool = False  # whether `limit` has cut something off
     _first_error: BaseException | None = None
     _is_called_off: bool = False
 
@@ -103,15 +107,28 @@ class Run:
 
     def _search(self) -> Record:
         """Runs the leg to its end, and returns the answer with its value."""
-        self.evaluate(self._next_job, self._report)
-        self._leg.tell_the_rest()
+        leg = self._leg
+        self.evaluate(self._next_job, self._report, self.limit)
+        is_cut = bool(leg.waiting) or leg.has_room
+        self._is_late = is_cut and not self._is_called_off and self._is_time_up()
+        leg.tell_the_rest()
         self._observe(math.inf)
         closing = self._closing()
-        point, least = self._best_so_far()
-        is_lone_crash = closing.raised and not self._leg.outage.streak
-        if is_lone_crash and math.isfinite(least) and not self.domain.task.stochastic:
-            return Record(point, self.sign * least, False, 0, tuple(self._leg.stepper.best_levels))
+        is_lone_crash = closing.raised and not leg.outage.streak
+        if (
+            is_lone_crash
+            and math.isfinite(self._best_so_far()[1])
+            and not self.domain.task.stochastic
+        ):
+            return self._best_record()
         return closing
+
+    def _best_record(self) -> Record:
+        point, least = self._best_so_far()
+        return Record(point, self.sign * least, False, 0, tuple(self._leg.stepper.best_levels))
+
+    def _is_time_up(self) -> bool:
+        return self.limit is not None and self._is_live and self.limit.is_up()
 
     def _corrects_a_claim(self, closing: Record) -> bool:
         return bool(self._claims_after(self._claims, [closing]).corrections)
@@ -243,7 +260,7 @@ class Run:
         self._observe(-(-self._leg.told // stepper.size))
         self._told_at = self._count
         stops = self.on_batch(stepper, points, values)
-        return self._calls_off() or stops or self._is_done(stepper)
+        return self._calls_off() or stops or self._is_done(stepper) or self._is_time_up()
 
     def _is_done(self, stepper: Stepper) -> bool:
         return stepper.converged or self._meets_target(stepper)
@@ -283,7 +300,7 @@ class Run:
         seen = leg.grid and leg.cells.get(leg.grid.cell_of(answer))
         # A budget of 1 leaves no search, and on a grid asks only for the best that is known.
         needs_check = self.budget > 1 and self._holder_of_best(self._claims.known)
-        if count not in closings and seen and not needs_check:
+        if count not in closings and seen and seen.index not in leg.waiting and not needs_check:
             return claim or Record(answer, self.sign * seen.value, seen.raised, levels=seen.levels)
 
         def report(index: int, found: Evaluation) -> None:
@@ -296,7 +313,12 @@ class Run:
 
         if count not in closings:
             jobs = iter([(count, self.domain.decode(answer))])
-            self.evaluate(lambda: next(jobs, None), report)
+            # Under noise no earlier value can stand in for this one, so it is made in any case.
+            limit = None if self.domain.task.stochastic else self.limit
+            self.evaluate(lambda: next(jobs, None), report, limit)
+        if count not in closings:
+            self._is_late |= not self._is_called_off
+            return self._best_record()
         self._tick(closings[count])
         return closings[count]
 
@@ -340,7 +362,10 @@ class Run:
         x = flat.x if is_target_point else closing.x
         best_x = closing.x if value < leg.stepper.best_value else flat.best_x
         status = Status(flat.status)
-        if status == Status.BUDGET_SPENT and leg.issued < leg.budget:
+        has_nothing = self._count == 0 and not flat.success  # which is no fault of the function
+        if self._is_late and (status == Status.BUDGET_SPENT or has_nothing):
+            status = Status.OUT_OF_TIME
+        elif status == Status.BUDGET_SPENT and leg.issued < leg.budget:
             # Without room, a grid has nothing new to give.
             status = Status.STOPPED if leg.has_room else Status.CONVERGED
         result = self._decoded(x, flat.fun, best_x, flat.best_fun, flat.success, status)

@@ -12,7 +12,7 @@ from typing import Any
 from liso_jax.host import _dask
 from liso_jax.host._outage import LEAST_STREAK
 
-_POLL_SECONDS = 0.1  # how soon a death or a stop is noticed. A value is noticed at once
+POLL_SECONDS = 0.1  # how soon a death or a stop is noticed. A value is noticed at once
 _UNKNOWN_SIZE = 256  # the evaluations that an executor of unknown size is given at once
 
 
@@ -66,7 +66,7 @@ def wait_for(
     """The future's result. Meanwhile `check` is called now and then."""
     watch, done = Stopwatch(), threading.Event()
     future.add_done_callback(lambda _: done.set())
-    while not done.wait(min(_POLL_SECONDS, timeout - watch.read())):
+    while not done.wait(min(POLL_SECONDS, timeout - watch.read())):
         if dropped.is_set():
             raise futures.CancelledError
         if watch.read() >= timeout:
@@ -119,7 +119,7 @@ class Abandoning(Supervisor):
     def _take_a_worker(self, dropped: threading.Event) -> None:
         """If none is ever free, gives up after as long as it takes to find an outage."""
         waited = Stopwatch()
-        while not self._free.acquire(timeout=_POLL_SECONDS):
+        while not self._free.acquire(timeout=POLL_SECONDS):
             if dropped.is_set():
                 raise futures.CancelledError
             if min(waited.read(), self._last_begun.read()) > LEAST_STREAK * self._timeout:

@@ -12,9 +12,10 @@ import numpy as np
 from liso_jax._driver import loop, progress, sharding
 from liso_jax._driver.job import Job
 from liso_jax._driver.loop import Carry, Loop
+from liso_jax._driver.result import Status
 from liso_jax._methods.base import answer
 from liso_jax._methods.state import Draw, State
-from liso_jax._pytrees.structs import PyTree, static, struct
+from liso_jax._pytrees.structs import PyTree, replace, static, struct
 from liso_jax.rl._audition import Audition
 from liso_jax.rl._factors import Factors
 from liso_jax.rl._moments import Moments
@@ -80,6 +81,10 @@ class PolicySearch(Job):
     def refund(self, extra: _Extra) -> int:
         return (self.audition.episodes - int(extra.auditioned)) // self.episodes_per_candidate
 
+    def out_of_time(self) -> Job:
+        """Without the race, whose length goes with a budget that may be vast."""
+        return replace(self, race=dataclasses.replace(self.race, width=0))
+
     def first_extra(self) -> _Extra:
         works_raw = jnp.array(False) if self.audition.width else None
         return _Extra(self.moments, jnp.float32(jnp.nan), works_raw, jnp.int32(0))
@@ -120,22 +125,22 @@ class PolicySearch(Job):
             watch=watch if self.progress else None,
         )
 
-    def finish(self, carry: Carry) -> tuple[Candidate, Curve, jax.Array]:
+    def finish(self, carry: Carry) -> tuple[Candidate, Curve, jax.Array, jax.Array]:
         """Test episodes and the race are played only now, which keeps a branch out of the loop."""
         counts, *rows = self.loop().observed(carry)
         means, winner = self._judge(rows, dataclasses.replace(self.race, policies=len(counts)))
         spent = counts * self.episodes_per_candidate + (counts > 0) * carry.extra.auditioned
-        curve = Curve(spent, means)
+        curve, is_over = Curve(spent, means), carry.step >= self.loop().steps
         if self.race.width:
             # A run that was interrupted has not paid for a race, and so takes nothing from it.
-            is_over = carry.step >= self.loop().steps
             winner = jnp.where(is_over, winner, len(counts) - 1)
             last = Curve(spent[-1] + is_over * self.race.episodes, means[winner])
             curve = jax.tree.map(jnp.append, curve, last)
         if self.progress:
             self._show(True, self.task.budget, curve.mean_return[-1])
         chosen = jax.tree.map(lambda column: column[winner], rows)
-        return self._at(*chosen), curve, carry.tally.num_failed
+        status = jnp.where(is_over, Status.BUDGET_SPENT.value, Status.STOPPED.value)
+        return self._at(*chosen), curve, carry.tally.num_failed, status.astype(jnp.int32)
 
     def _judge(self, rows: PyTree, race: Race) -> tuple[jax.Array, jax.Array]:
         """Each row's mean return on the test episodes, and the row that wins the race.

@@ -11,6 +11,8 @@ from jax.sharding import Mesh
 from liso_jax._driver import running, sharding
 from liso_jax._driver.arguments import check_arguments
 from liso_jax._driver.files import FilePath
+from liso_jax._driver.result import Status
+from liso_jax._driver.time_limit import TimeLimit
 from liso_jax._methods.base import Method
 from liso_jax._problem import checks
 from liso_jax._pytrees.frozen import freeze, thaw
@@ -40,11 +42,13 @@ class Training:
         policy: The trained policy, with its parameters and observation statistics.
         curve: The learning curve. Its last entry is `policy`'s.
         num_failed: The candidates whose return was not finite. They weigh nothing.
+        status: A `liso_jax.Status` code: `BUDGET_SPENT`, `OUT_OF_TIME`, or after Ctrl-C `STOPPED`.
     """
 
     policy: Policy
     curve: Curve
     num_failed: jax.Array
+    status: Any = Status.BUDGET_SPENT.value
 
 
 def train(
@@ -65,6 +69,7 @@ def train(
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: FilePath | None = None,
+    max_seconds: float | None = None,
 ) -> Training:
     """Searches for the parameters with the greatest expected return.
 
@@ -97,6 +102,8 @@ def train(
         progress: Show a progress bar.
         checkpoint: A file that keeps the run. The same call then goes on from it. Not under `jit`
             or `vmap`.
+        max_seconds: End training after this time, compiling and test episodes apart. A run that it
+            ends does not `confirm`. Not under `jit` or `vmap`.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Training` so far.
@@ -104,6 +111,7 @@ def train(
     method, key, budget, _, chunk_size, mesh = check_arguments(
         method=method, key=key, budget=budget, chunk_size=chunk_size, mesh=mesh
     )
+    limit = TimeLimit.of(max_seconds)
     env, is_trained = as_environment(env, policy), isinstance(policy, Policy)
     episodes = checks.whole_number("episodes_per_candidate", episodes_per_candidate)
     if budget < episodes:
@@ -134,10 +142,10 @@ def train(
     options = moments, episodes, test_episodes, chunk_size, race, audition
     job = PolicySearch(method, task, episode, key, mesh, bool(progress), *options)
 
-    def present(outcome: tuple[Candidate, Curve, jax.Array]) -> Training:
+    def present(outcome: tuple[Candidate, Curve, jax.Array, jax.Array]) -> Training:
         return Training(settled(_policy_of(first, outcome[0])), *outcome[1:])
 
-    return running.run(job, checkpoint=checkpoint, present=present)
+    return running.run(job, checkpoint=checkpoint, present=present, limit=limit)
 
 
 def _trace_episode(

@@ -86,7 +86,8 @@ class Restarts:
 
     def must_polish(self, task: Task, plan: Plan, progress: Progress, left: Array) -> Array:
         """Whether a slow run holds the best point, with only `left` evaluations to go."""
-        kept = min(max(_POLISH_PER_DIM * task.dim, _POLISH_BATCHES * self.size), task.budget // 4)
+        kept = task.paced(max(_POLISH_PER_DIM * task.dim, _POLISH_BATCHES * self.size))
+        kept = jnp.minimum(kept, task.budget // 4)
         is_slow = plan.is_a(Kind.LARGE) | plan.is_a(Kind.SWEEP)
         return is_slow & progress.has_gained & (left >= 0) & (left < kept)
 
