@@ -35,7 +35,22 @@ def with_derivatives(result: Result, job: Search) -> Result:
         return result
     found = result.x, result.fun, result.best_x, result.best_fun
     x, fun, best_x, best_fun = _at_minimum(found, job)
-    return replace(result, x=x, fun=fun, best_x=best_x, best_fun=best_fun)
+    aux = None if job.with_aux is None else _aux_at(result.aux, x, job)
+    return replace(result, x=x, fun=fun, best_x=best_x, best_fun=best_fun, aux=aux)
+
+
+@jax.custom_jvp
+def _aux_at(aux: PyTree, x: PyTree, job: Search) -> PyTree:
+    return aux
+
+
+@functools.partial(_aux_at.defjvp, symbolic_zeros=True)
+def _follow_aux(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
+    def aux(moved: tuple[PyTree, Search]) -> PyTree:
+        x, job = moved
+        return sharding.on_every_device(job.mesh, Traced.__call__)(job.with_aux, x, job.key)[1]
+
+    return _aux_at(*primals), jax.jvp(*by_moving(aux, primals[1:], tangents[1:]))[1]
 
 
 @jax.custom_jvp

@@ -42,7 +42,9 @@ def describe(job: Job, past: Past | None) -> dict[str, Any]:
         "computed": {
             "the method": type(job.method).__name__,
             **({} if is_search else arguments),
-            "known": digest(jax.tree.leaves(getattr(job, "known", None))),
+            "known": digest(
+                jax.tree.leaves([getattr(job, name, None) for name in ("known", "known_levels")])
+            ),
             "the start": digest([task.x0]),
             "the method's settings": digest(parts_of(job.method)),
             "the function": digest(

@@ -24,6 +24,19 @@ def check_call(fun: Any, args: Any) -> None:
         raise TypeError("args must be a tuple. For one argument, write args=(data,).")
 
 
+def split_aux(output: Any) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            f"With has_aux=True, fun must return a pair (value, aux); got {output!r:.80}."
+        )
+    return output[0], output[1]
+
+
+def pair_hint(output: Any) -> str:
+    is_pair = isinstance(output, tuple) and len(output) == 2
+    return " For (value, aux), pass has_aux=True." * is_pair
+
+
 def trace_objective(
     fun: Callable[..., Any],
     args: Any,
@@ -32,24 +45,31 @@ def trace_objective(
     mesh: Mesh | None,
     sign: int = 1,
     constraints: Sequence[Constraint] = (),
+    has_aux: bool = False,
+    keeps_aux: bool = False,
 ) -> tuple[Traced, Task]:
     """`sign * fun` as a function of `(x, key)`, and the task with the dtype of its values.
 
     Arrays and floats in `fun` and `args` are traced, and all else is read as it is now. With
-    constraints it returns a row: that value, then their levels.
+    constraints it returns a row: that value, then their levels. With `keeps_aux`, aux follows.
     """
     shapes: list[tuple[int, ...]] = []
 
-    def objective(call: PyTree, x: PyTree, key: jax.Array) -> jax.Array:
+    def objective(call: PyTree, x: PyTree, key: jax.Array) -> Any:
         fun, args, *functions = thaw(call)
-        value = _as_scalar(_call("fun", fun, x, [key] * task.stochastic, args))
-        value = value if sign > 0 else -value
-        levels = [
-            as_levels(_call(f"constraints[{place}]", function, x, [], args), place, jnp)
-            for place, function in enumerate(functions)
+        output = _call("fun", fun, x, [key] * task.stochastic, args)
+        value, aux = split_aux(output) if has_aux else (output, None)
+        value = _as_scalar(value) if sign > 0 else -_as_scalar(value)
+        outputs = [
+            function(aux)
+            if each.from_aux
+            else _call(f"constraints[{place}]", function, x, [], args)
+            for place, (each, function) in enumerate(zip(constraints, functions, strict=True))
         ]
+        levels = [as_levels(each, place, jnp) for place, each in enumerate(outputs)]
         shapes[:] = [each.shape for each in levels]
-        return jnp.hstack([value, *map(jnp.ravel, levels)]) if levels else value
+        row = jnp.hstack([value, *map(jnp.ravel, levels)]) if levels else value
+        return (row, jax.tree.map_with_path(_as_array, aux)) if keeps_aux else row
 
     like = task.layout.like, jax.ShapeDtypeStruct((), key.dtype)
     call = freeze((fun, tuple(args), *(each.fun for each in constraints)))
@@ -75,11 +95,23 @@ def _call(name: str, fun: Callable[..., Any], x: PyTree, keys: list[Any], args: 
         raise
 
 
+def _as_array(path: Any, leaf: Any) -> jax.Array:
+    try:
+        return jnp.asarray(leaf)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"aux{jax.tree_util.keystr(path)} is {leaf!r:.80}, but a compiled run can return only "
+            "arrays and numbers. liso_jax.host.minimize takes any object."
+        ) from None
+
+
 def _as_scalar(value: Any) -> jax.Array:
     is_number = isinstance(value, int | float | np.generic | np.ndarray | jax.Array)
     if not is_number or jnp.iscomplexobj(value):
         found = "a complex number" if is_number else type(value).__name__
-        raise TypeError(f"fun must return one real number, but it returned {found}.")
+        raise TypeError(
+            f"fun must return one real number, but it returned {found}.{pair_hint(value)}"
+        )
     if np.size(value) != 1:
         raise ValueError(
             f"fun must return a scalar, but it returned shape {np.shape(value)}. It is given one "

@@ -1,5 +1,6 @@
 """`minimize` and `maximize`."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,7 +19,9 @@ from liso_jax._driver.result import Result
 from liso_jax._driver.search import Search
 from liso_jax._driver.time_limit import TimeLimit
 from liso_jax._methods.base import Method
+from liso_jax._problem.checks import flag
 from liso_jax._problem.constraints import Constraint, as_list
+from liso_jax._problem.known import levels_of
 from liso_jax._problem.known import read as read_known
 from liso_jax._problem.task import make_task
 from liso_jax._pytrees.structs import PyTree, replace
@@ -44,8 +47,9 @@ def minimize(
     checkpoint: FilePath | None = None,
     constraints: Constraint | Sequence[Constraint] | None = None,
     integrality: PyTree = None,
-    known: tuple[PyTree, Any] | None = None,
+    known: tuple[Any, ...] | None = None,
     max_seconds: float | None = None,
+    has_aux: bool = False,
 ) -> Result:
     """Minimizes a JAX function without its gradient, in one compiled loop.
 
@@ -78,9 +82,11 @@ def minimize(
         integrality: Booleans like `x0`: true where the value must be whole.
         known: `(points, values)` that were evaluated already, by anyone. `points` is a tree like
             `x0` whose leaves have a leading axis. They cost no budget, and can be the answer.
-            The best is checked against `fun`.
+            The best is checked against `fun`. A third item may hold the constraints' values.
         max_seconds: End after this time, compiling apart, with the status `OUT_OF_TIME`. Not under
             `jit` or `vmap`.
+        has_aux: `fun` returns `(value, aux)`, where `aux` is any pytree of arrays. The result's
+            `aux` is that of the closing evaluation.
 
     Returns:
         A `Result`. Trouble during the run is reported in its `status`, and never raised.
@@ -118,8 +124,9 @@ def maximize(
     checkpoint: FilePath | None = None,
     constraints: Constraint | Sequence[Constraint] | None = None,
     integrality: PyTree = None,
-    known: tuple[PyTree, Any] | None = None,
+    known: tuple[Any, ...] | None = None,
     max_seconds: float | None = None,
+    has_aux: bool = False,
 ) -> Result:
     """Like `minimize`, for the greatest value. Every value reported has `fun`'s own sign."""
     return _optimize(-1, **locals())
@@ -174,6 +181,7 @@ def _make_job(
     integrality: PyTree,
     known: Any,
     callback: Any,
+    has_aux: bool,
 ) -> Search:
     check_call(fun, args)
     method, key, budget, target, chunk_size, mesh = check_arguments(
@@ -191,6 +199,20 @@ def _make_job(
         raise ValueError("common_random_numbers shares fun's key, so it needs stochastic=True.")
     task = make_task(x0, method.sigma, bounds, budget - 1, stochastic, integrality=integrality)
     task = replace(task, shares_noise=bool(common_random_numbers))
-    function, task = trace_objective(fun, args, task, key, mesh, sign, as_list(constraints))
+    has_aux = flag("has_aux", has_aux)
+    listed = as_list(constraints, has_aux=has_aux)
+    trace = functools.partial(trace_objective, fun, args, task, key, mesh, sign, listed, has_aux)
+    function, task = trace()
     options = target, sign, chunk_size, bool(common_random_numbers), read_known(known, task)
-    return Search(method, task, function, key, mesh, bool(progress), *options)
+    return Search(
+        method,
+        task,
+        function,
+        key,
+        mesh,
+        bool(progress),
+        *options,
+        known_levels=levels_of(known, task),
+        with_aux=trace(keeps_aux=True)[0] if has_aux else None,
+        reads_aux=any(each.from_aux for each in listed),
+    )

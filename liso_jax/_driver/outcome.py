@@ -22,13 +22,15 @@ def conclude(
     sign: int,
     target: Any = None,
     may_vary: bool = False,
+    x: jax.Array | None = None,
 ) -> Result:
-    """The result, given `value` at the answer. `value` and `target` are as minimized.
+    """The result, given `value` at `x` or the answer. `value` and `target` are as minimized.
 
     Under constraints `value` is a row, which the levels follow. A function that is not pure
     `may_vary` at one point.
     """
-    task, x, earlier = state._task, answer(method, state), state._tally
+    task, earlier = state._task, state._tally
+    x = answer(method, state) if x is None else x
     levels, is_feasible = None, jnp.array(True)
     if task.limits is not None:
         value, levels = value[0], value[1:]

@@ -118,6 +118,7 @@ class Result:
         status: A `Status` code.
         history: The run's progress.
         violation: The largest violation of a constraint at `x`, in its own units; else 0.
+        aux: With `has_aux`, what the objective returned at `x` beside its value; else None.
     """
 
     x: PyTree
@@ -130,6 +131,7 @@ class Result:
     status: jax.Array
     history: History
     violation: Any = 0.0
+    aux: Any = None
     _learnt: Learnt | None = None
     _remarks: Remarks | None = None
 

@@ -15,6 +15,7 @@ from liso_jax._methods.absorbing import adopt
 from liso_jax._methods.base import answer
 from liso_jax._methods.state import State
 from liso_jax._pytrees.structs import replace, static, struct
+from liso_jax._pytrees.traced import Traced
 
 
 @struct
@@ -26,6 +27,9 @@ class Search(Job):
     chunk_size: int | None = static()
     common_random_numbers: bool = static()
     known: Any = None  # flat points, their values in the user's sign, and which are usable
+    known_levels: Any = None  # a row for each of them, if they were given
+    with_aux: Traced | None = None  # `function`, but it returns a pair
+    reads_aux: bool = static(default=False)  # true if a constraint does
 
     @property
     def kind(self) -> str:
@@ -55,21 +59,32 @@ class Search(Job):
         points, values, usable = map(jnp.asarray, self.known)
         points, values = jnp.where(usable[:, None], points, self.task.x0), self.sign * values
         if self.task.limits is not None:
-            outcomes = self.evaluator.at(self.task, points.T, self.key)
-            values = outcomes.at[:, 0].set(values.astype(outcomes.dtype))
+            values = jnp.column_stack([values, self.levels_of_known(points)])
+            values = values.astype(self.task.value_dtype)
         return adopt(self.method, state, points, values, usable)
+
+    def levels_of_known(self, points: jax.Array) -> jax.Array:
+        if self.known_levels is not None:
+            return jnp.asarray(self.known_levels, self.task.value_dtype)
+        return self.evaluator.at(self.task, points.T, self.key)[:, 1:]
 
     def finish(self, carry: Carry) -> Result:
         if self.progress:
             self._show(True, self.task.budget + 1, carry)
         method, state = self.method, self.loop().state(carry)
-        x = self.task.layout.unravel(answer(method, state))
-        value = self.function(x, loop.noise_key(self.key, carry.first + self._steps))
+        x = answer(method, state)
+        if self.with_aux is not None and self.target is not None:
+            # Else the best point might replace the answer, and have no aux.
+            x = jnp.where(carry.tally.best_fun <= self.target, carry.tally.best_x, x)
+        call = self.task.layout.unravel(x), loop.noise_key(self.key, carry.first + self._steps)
+        value, aux = (self.function(*call), None) if self.with_aux is None else self.with_aux(*call)
         history, may_vary = self._history(carry), self.function.calls_host
-        result = outcome.conclude(method, state, value, history, self.sign, self.target, may_vary)
+        result = outcome.conclude(
+            method, state, value, history, self.sign, self.target, may_vary, x
+        )
         was_stopped = (result.status == Status.BUDGET_SPENT.value) & (carry.step < self._steps)
         status = jnp.where(was_stopped, Status.STOPPED.value, result.status)
-        return replace(result, status=status, _learnt=self.learnt(carry.search))
+        return replace(result, status=status, aux=aux, _learnt=self.learnt(carry.search))
 
     def so_far(self, carry: Carry) -> Result:
         """The result without a closing evaluation, which would come out of the budget."""

@@ -35,6 +35,9 @@ class TimeLimit:
     def is_up(self) -> bool:
         return self.left() == 0
 
+    def stop_until_read(self) -> None:
+        self._seconds, self._began = self.left(), None
+
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
         spent = self.spent()

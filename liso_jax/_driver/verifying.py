@@ -59,7 +59,7 @@ def _verified(job: Search) -> tuple[tuple[jax.Array, ...], jax.Array]:
     points, values, usable = map(jnp.asarray, job.known)
     inside, rivals = jnp.where(usable[:, None], points, task.x0), usable & ~jnp.isnan(values)
     if task.limits is not None:
-        excess = task.limits.excess(job.evaluator.at(task, inside.T, job.key)[:, 1:]).max(1)
+        excess = task.limits.excess(job.levels_of_known(inside)).max(1)
         rivals &= excess <= jnp.where(rivals, excess, jnp.inf).min()
 
     def verify_best(carry: Any, _: None) -> tuple[Any, jax.Array]:

@@ -37,6 +37,12 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return number
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r:.80}.")
+    return bool(value)
+
+
 def time_limit(name: str, value: Any) -> float | None:
     """Returns the seconds as a float; None if there is no limit."""
     if value is None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._problem.checks import is_concrete, masked_as_nan
+from liso_jax._problem.checks import flag, is_concrete, masked_as_nan
 from liso_jax._pytrees.structs import static, struct
 
 
@@ -21,6 +21,8 @@ class Constraint:
             objective's `args`, and never a key. In ask and tell it may be None.
         lower: A number, or an array like that of `fun`.
         upper: Likewise.
+        from_aux: Call `fun(aux)` on what the objective returned beside its value, so that one
+            simulation gives both. It needs `has_aux=True`.
 
     Example:
         >>> import jax, jax.numpy as jnp, liso_jax as liso
@@ -34,10 +36,12 @@ class Constraint:
     fun: Callable[..., Any] | None = static()
     lower: Any = -math.inf
     upper: Any = 0.0
+    from_aux: bool = static(default=False)
 
     def __post_init__(self) -> None:
         if self.fun is not None and not callable(self.fun):
             raise TypeError(f"Constraint: fun must be a function, got {self.fun!r:.80}.")
+        vars(self)["from_aux"] = flag("Constraint: from_aux", self.from_aux)
         lower, upper = _limit("lower", self.lower, -np.inf), _limit("upper", self.upper, np.inf)
         try:
             np.broadcast_shapes(lower.shape, upper.shape)
@@ -114,24 +118,31 @@ class Limits:
         """How far levels lie inside their nearer limit. Negative outside."""
         return jnp.minimum(levels - self.lower, self.upper - levels)
 
-    def rows_of(self, told: Any, size: int) -> jax.Array:
+    def rows_of(self, told: Any, size: int, xp: Any = jnp) -> jax.Array:
         """The levels of `size` points, from one array or from one for each constraint."""
-        is_split = isinstance(told, list | tuple) and len(told) == len(self.names.shapes)
-        is_split = is_split and all(np.shape(part)[:1] == (size,) for part in told)
-        parts = [as_levels(part, i, jnp) for i, part in enumerate(told if is_split else [told])]
+        given = told if is_split(told, len(self.names.shapes), size) else [told]
+        parts = [as_levels(part, place, xp) for place, part in enumerate(given)]
         is_batch = all(part.shape[:1] == (size,) for part in parts)
         if not is_batch or sum(part.size for part in parts) != size * self.count:
             raise ValueError(
                 f"constraint_values must hold {self.count} numbers for each of the {size} points, "
                 f"with the points as the leading axis. Got {[part.shape for part in parts]}."
             )
-        return jnp.hstack([part.reshape(size, -1) for part in parts])
+        return xp.hstack([part.reshape(size, -1) for part in parts])
 
     def are_valid(self) -> jax.Array:
         return jnp.all(self.lower <= self.upper)
 
 
-def as_list(constraints: Any, needs_functions: bool = True) -> list[Constraint]:
+def is_split(told: Any, constraints: int, size: int) -> bool:
+    """Whether the levels of `size` points come as one array for each constraint."""
+    is_list = isinstance(told, list | tuple) and len(told) == constraints
+    return is_list and all(np.shape(part)[:1] == (size,) for part in told)
+
+
+def as_list(
+    constraints: Any, needs_functions: bool = True, has_aux: bool = False
+) -> list[Constraint]:
     """From one constraint, several, or None."""
     is_many = isinstance(constraints, list | tuple)
     listed = [] if constraints is None else list(constraints) if is_many else [constraints]
@@ -143,6 +154,11 @@ def as_list(constraints: Any, needs_functions: bool = True) -> list[Constraint]:
             )
         if needs_functions and each.fun is None:
             raise TypeError(f"constraints[{place}] has no fun. Only ask and tell can do without.")
+        if needs_functions and each.from_aux and not has_aux:
+            raise ValueError(
+                f"constraints[{place}] has from_aux=True, which needs has_aux=True and a fun that "
+                "returns (value, aux)."
+            )
     return listed
 
 
@@ -150,7 +166,7 @@ def shapes_at(constraints: Sequence[Constraint], x: Any, args: Any = ()) -> list
     """Of what each function returns, or else of its limits."""
     return [
         np.broadcast_shapes(np.shape(each.lower), np.shape(each.upper))
-        if each.fun is None
+        if each.fun is None or each.from_aux
         else as_levels(each.fun(x, *args), place, np).shape
         for place, each in enumerate(constraints)
     ]

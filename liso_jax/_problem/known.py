@@ -1,4 +1,4 @@
-"""Reading `known=(points, values)`."""
+"""Reading `known=(points, values)`, or `(points, values, constraint_values)`."""
 
 import logging
 import math
@@ -29,8 +29,11 @@ def read(known: Any, task: Task) -> tuple[Any, Any, Any] | None:
 def values_of(known: Any) -> Any:
     if known is None:
         return None
-    if not isinstance(known, tuple | list) or len(known) != 2:
-        raise TypeError(f"known must be a pair (points, values), got {known!r:.80}.")
+    if not isinstance(known, tuple | list) or len(known) not in (2, 3):
+        raise TypeError(
+            "known must be a pair (points, values), or (points, values, constraint_values); "
+            f"got {known!r:.80}."
+        )
     xp: Any = np if _is_readable(given := masked_as_nan(known[1])) else jnp
     try:
         values = xp.asarray(math.nan if xp.iscomplexobj(xp.asarray(given)) else given, float)
@@ -42,6 +45,18 @@ def values_of(known: Any) -> Any:
             "point that failed."
         )
     return values.ravel() if values.size else None
+
+
+def levels_of(known: Any, task: Task) -> Any:
+    """The constraints' values, a row a point; None if they are not given."""
+    if (values := values_of(known)) is None or len(known) == 2 or known[2] is None:
+        return None
+    if task.limits is None:
+        raise ValueError("known holds constraint values, but the call has no constraints.")
+    try:
+        return task.limits.rows_of(known[2], len(values), np if is_concrete(known[2]) else jnp)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"known: {error}") from None
 
 
 def rows_of(layout: Layout, points: PyTree, count: int) -> Any:

@@ -42,7 +42,14 @@ class CheckpointReader:
     def reading(self, line: int) -> Iterator[None]:
         try:
             yield
-        except (AttributeError, LookupError, TypeError, ValueError, OverflowError) as error:
+        except (
+            AttributeError,
+            LookupError,
+            TypeError,
+            ValueError,
+            OverflowError,
+            RecursionError,
+        ) as error:
             raise self.damage(f"line {line} lacks what it must hold ({error!s:.200})") from error
 
     def refusal(self, reason: str, mend: str = "Give another path.") -> ValueError:

@@ -1,5 +1,6 @@
 """Evaluating the constraints with the function, in one job."""
 
+import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +13,7 @@ from liso_jax.host._domain import Domain
 from liso_jax.host._outage import LEAST_STREAK
 
 Levels = tuple[float, ...]
+Shape = tuple[int, ...]
 _LEVELS = "liso_jax_levels"  # an exception's attributes survive the way back from a process
 
 
@@ -21,11 +23,11 @@ class Outcome(NamedTuple):
 
 
 class WithLevels:
-    """The function and its constraints as one, which can be pickled if they can."""
+    """The function and its constraints on `x` as one, which can be pickled if they can."""
 
     def __init__(self, fun: Callable[..., Any], constraints: Sequence[Constraint]) -> None:
         self._fun = fun
-        self._functions: list[Any] = [each.fun for each in constraints]
+        self._functions = _functions_of_x(constraints)
 
     def __call__(self, x: Any, *args: Any) -> Outcome:
         levels = self.levels(x, *args)  # first, since `fun` may change x
@@ -36,19 +38,66 @@ class WithLevels:
             raise
 
     def levels(self, x: Any, *args: Any) -> Levels:
-        parts = (as_levels(each(x, *args), place, np) for place, each in enumerate(self._functions))
+        parts = (as_levels(each(x, *args), place, np) for place, each in self._functions.items())
         return tuple(float(level) for part in parts for level in part.ravel())
+
+
+class AuxLevels:
+    """Reads levels from `aux`, in the calling process, and puts them among the others.
+
+    Attributes:
+        shapes: Of each constraint; None until an `aux` has shown it.
+    """
+
+    def __init__(self, constraints: Sequence[Constraint], shapes: Sequence[Shape | None]) -> None:
+        self.constraints, self.shapes = constraints, list(shapes)
+
+    def outputs(self, aux: Any) -> dict[int, Any]:
+        places: Any = enumerate(self.constraints)
+        return {place: each.fun(aux) for place, each in places if each.from_aux}
+
+    def merged(self, others: Levels, outputs: dict[int, Any] | None) -> Levels:
+        """Without `outputs` their levels are NaN, and there are none while shapes are unknown."""
+        if outputs is None and None in self.shapes:
+            return ()
+        rest, levels = iter(others), list[float]()
+        for place, each in enumerate(self.constraints):
+            if outputs and each.from_aux:
+                levels += self._checked(place, as_levels(outputs[place], place, np))
+            else:
+                source = itertools.repeat(math.nan) if each.from_aux else rest
+                levels += itertools.islice(source, math.prod(self.shapes[place] or ()))
+        return tuple(levels)
+
+    def _checked(self, place: int, levels: np.ndarray) -> list[float]:
+        if (shape := self.shapes[place]) is None:
+            self.shapes[place] = levels.shape
+        elif levels.size != math.prod(shape):
+            raise ValueError(
+                f"constraints[{place}] returned {levels.size} numbers, but {math.prod(shape)} "
+                "earlier, or in known or resume."
+            )
+        return levels.astype(float).ravel().tolist()
+
+
+def _functions_of_x(constraints: Sequence[Constraint]) -> dict[int, Any]:
+    return {place: each.fun for place, each in enumerate(constraints) if not each.from_aux}
 
 
 def shapes_near_start(
     constraints: Sequence[Constraint], domain: Domain, args: Any, catch: tuple[type[Exception], ...]
-) -> tuple[list[tuple[int, ...]], int]:
-    """Of what each function returns, and the number of points at which one raised before."""
+) -> tuple[list[Shape | None], int]:
+    """Of what each function returns, and the number of points at which one raised before.
+
+    One that reads `aux` is not called, and has None.
+    """
     errors: list[Exception] = []
-    functions: list[Any] = [each.fun for each in constraints]
-    for point in _near_start(domain):
+    functions = _functions_of_x(constraints)
+    for point in near_start(domain):
         try:
-            outputs = [each(domain.decode(point), *args) for each in functions]
+            outputs = {
+                place: each(domain.decode(point), *args) for place, each in functions.items()
+            }
         except catch as error:
             errors.append(error)
             continue
@@ -57,7 +106,8 @@ def shapes_near_start(
                 "A constraint raised at the start. That counts as a failed evaluation.",
                 exc_info=errors[0],
             )
-        return [as_levels(each, place, np).shape for place, each in enumerate(outputs)], len(errors)
+        shapes = {place: as_levels(each, place, np).shape for place, each in outputs.items()}
+        return [shapes.get(place) for place in range(len(constraints))], len(errors)
     errors[0].add_note(
         f"A constraint raised at the start, and at {len(errors) - 1} points around it. It is "
         "called as fun(x, *args)."
@@ -65,7 +115,7 @@ def shapes_near_start(
     raise errors[0]
 
 
-def _near_start(domain: Domain) -> Iterator[np.ndarray]:
+def near_start(domain: Domain) -> Iterator[np.ndarray]:
     task, rng = domain.task, np.random.default_rng(0)
     yield (x0 := np.asarray(task.x0))
     widths = np.linalg.norm(np.reshape(task.sigma, (task.dim, -1)), axis=1)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax.tree_util import keystr
 
 from liso_jax._methods.base import Method
+from liso_jax._problem.constraints import Constraint, Limits
 from liso_jax._problem.known import column_of, rows_of
 from liso_jax._problem.lattice import Lattice
 from liso_jax._problem.task import Task, make_task
@@ -133,6 +135,10 @@ class Space:
 
 
 Domain: TypeAlias = Tree | Space
+
+
+def set_limits(domain: Domain, constraints: Sequence[Constraint], shapes: Sequence[Any]) -> None:
+    domain.task = replace(domain.task, limits=Limits.of(constraints, shapes, float))
 
 
 def is_parameter(leaf: Any) -> bool:

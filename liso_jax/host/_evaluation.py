@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from liso_jax._driver.objective import check_call
+from liso_jax._driver.objective import check_call, pair_hint, split_aux
 from liso_jax._driver.time_limit import TimeLimit
-from liso_jax._problem.checks import time_limit, whole_number
+from liso_jax._problem.checks import flag, time_limit, whole_number
 from liso_jax._problem.constraints import Constraint
 from liso_jax.host import _dask
-from liso_jax.host._constraints import Levels, Outcome, WithLevels, levels_of
+from liso_jax.host._constraints import AuxLevels, Levels, Outcome, Shape, WithLevels, levels_of
 from liso_jax.host._supervisor import POLL_SECONDS, Abandoning, Stopwatch, Supervisor
 
 logger = logging.getLogger("liso_jax")
@@ -33,6 +33,7 @@ class Evaluation(NamedTuple):
     error: BaseException | None  # what the function raised
     levels: Levels
     seconds: float
+    aux: Any = None
 
 
 OnResult = Callable[[int, Evaluation], None]  # takes a point's index too
@@ -57,6 +58,7 @@ class Evaluator:
         max_in_flight: The most calls that the executor has at once; None for no limit.
         workers: The processes to start, in place of an executor.
         timeout: The seconds after which an evaluation fails. Both need `supervised`.
+        has_aux: `fun` returns `(value, aux)`.
     """
 
     def __init__(
@@ -69,6 +71,7 @@ class Evaluator:
         max_in_flight: int | None = None,
         workers: int | None = None,
         timeout: float | None = None,
+        has_aux: bool = False,
     ) -> None:
         check_call(fun, args)
         if executor is not None and not isinstance(executor, futures.Executor):
@@ -92,14 +95,22 @@ class Evaluator:
                     f"executor=ThreadPoolExecutor({max_in_flight}), or workers={max_in_flight}."
                 )
         self.max_in_flight, self._workers = max_in_flight, workers
+        self.has_aux = flag("has_aux", has_aux)
+        self.aux_levels: AuxLevels | None = None
         self._supervisor: Supervisor | None = None
         self._fun, self._args, self._executor = fun, args, executor
         self._is_dask = executor is not None and _dask.is_dask(executor)
         self.catch, self._wait, self._level_count = catch, wait, 0
 
-    def add_constraints(self, constraints: Sequence[Constraint], count: int) -> None:
-        """From now on each evaluation comes with their `count` levels."""
-        self._fun, self._level_count = WithLevels(self._fun, constraints), count
+    def add_constraints(
+        self, constraints: Sequence[Constraint], shapes: Sequence[Shape | None]
+    ) -> None:
+        """From now on each evaluation comes with their levels. Those from `aux` have no shape."""
+        if known := [shape for shape in shapes if shape is not None]:
+            self._fun = WithLevels(self._fun, constraints)
+            self._level_count = sum(map(math.prod, known))
+        if None in shapes:
+            self.aux_levels = AuxLevels(constraints, shapes)
 
     @contextlib.contextmanager
     def supervised(self, x0: Any) -> Iterator[None]:
@@ -143,14 +154,34 @@ class Evaluator:
                 report(index, self._ended(value, time.perf_counter() - began))
 
     def _ended(self, value: Any, seconds: float) -> Evaluation:
+        if self.has_aux:
+            return self._with_aux(value, seconds)
         if isinstance(value, Outcome):
             return Evaluation(
                 _as_float(value.value), None, levels_of(value, self._level_count), seconds
             )
         return Evaluation(_as_float(value), None, (), seconds)
 
+    def _with_aux(self, output: Any, seconds: float) -> Evaluation:
+        levels: Levels = ()
+        if isinstance(output, Outcome):
+            output, levels = output.value, levels_of(output, self._level_count)
+        has_failed = isinstance(output, float | np.floating) and not math.isfinite(output)
+        value, aux = (output, None) if has_failed else split_aux(output)
+        value, error, outputs = _as_float(value), None, None
+        if self.aux_levels:
+            try:
+                outputs = self.aux_levels.outputs(aux)
+            except self.catch as caught:
+                if math.isfinite(value):  # a simulation that failed need not give a whole aux
+                    value, error = math.nan, caught
+            levels = self.aux_levels.merged(levels, outputs)
+        return Evaluation(value, error, levels, seconds, aux)
+
     def _failed(self, error: BaseException, seconds: float) -> Evaluation:
         levels = levels_of(error, self._level_count) if self._level_count else ()
+        if self.aux_levels:
+            levels = self.aux_levels.merged(levels, None)
         return Evaluation(math.nan, error, levels, seconds)
 
     def _distribute(self, next_job: NextJob, report: OnResult, limit: TimeLimit | None) -> None:
@@ -269,5 +300,7 @@ def _as_float(value: Any) -> float:
             return math.nan
         value = value.item() if hasattr(value, "item") else np.asarray(value).item()
     if not hasattr(value, "__float__"):
-        raise TypeError(f"fun must return one real number, but it returned {value!r:.80}.")
+        raise TypeError(
+            f"fun must return one real number, but it returned {value!r:.80}.{pair_hint(value)}"
+        )
     return float(value)

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from liso_jax._problem.task import Task
 from liso_jax.host._checkpoint_file import CheckpointFile
 from liso_jax.host._identity import difference, to_numbers
+from liso_jax.host._plain import from_plain
 
 # A function may change its own `args`. This holds (the identity in a file, the identity as a run
 # in this process left it), so that calling again with the same objects is not refused.
@@ -25,6 +27,7 @@ class Record(NamedTuple):
     taken: int = 0  # with an executor, the points taken from the method by the time it ended
     levels: tuple[float, ...] = ()  # of the constraints
     notes: dict[str, Any] | None = None  # more fields for its line, which no replay needs
+    aux: Any = None
 
 
 class Journal:
@@ -103,9 +106,12 @@ class Journal:
 
 @contextlib.contextmanager
 def open_journal(
-    path: Any, identify: Callable[[], dict[str, Any]], task: Task
+    path: Any, identify: Callable[[], dict[str, Any]], task_for: Callable[[Any], Task]
 ) -> Iterator[Journal]:
-    """The journal at `path`, which must be of the problem that `identify` describes."""
+    """The journal at `path`, which must be of the problem that `identify` describes.
+
+    `task_for` gets the constraints' shapes if a line holds them, and else None.
+    """
     if path is None:
         yield Journal()
         return
@@ -119,7 +125,11 @@ def open_journal(
                 f"is from another problem: {changed}",
                 "Repeat the first call's arguments, or give another path.",
             )
-        journal = Journal(file)
+        journal, task = Journal(file), task_for(None)
+        for line, entry in enumerate(file.entries[1:], 3):
+            if shapes := entry.get("shapes"):
+                with file.reading(line):
+                    task = task_for([tuple(map(_count, shape)) for shape in shapes])
         for line, entry in enumerate(file.entries[1:], 3):
             with file.reading(line):
                 journal.load(entry, task)
@@ -136,11 +146,17 @@ def _record(entry: dict[str, Any], task: Task) -> Record:
     box = task.box
     if x.shape != (task.dim,) or (box and not ((box.lower <= x) & (x <= box.upper)).all()):
         raise ValueError("x is not a point of this problem")
-    levels = tuple(_number(level, "a level") for level in entry["levels"]) if task.limits else ()
+    levels: tuple[float, ...] = ()
+    if task.limits and entry.get("shapes", ()) is None:  # it failed before they were known
+        levels = (math.nan,) * task.limits.count
+    elif task.limits:
+        levels = tuple(_number(level, "a level") for level in entry["levels"])
     if task.limits and len(levels) != task.limits.count:
         raise ValueError("levels are not those of these constraints")
     value, taken = _number(entry["value"], "value"), _count(entry.get("taken", 0))
-    return Record(x, value, entry.get("raised") is True, taken, levels)
+    return Record(
+        x, value, entry.get("raised") is True, taken, levels, aux=from_plain(entry.get("aux"))
+    )
 
 
 def _number(stored: Any, name: str) -> float:

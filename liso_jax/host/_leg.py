@@ -28,12 +28,17 @@ class Sample:
     value: float = math.nan  # as minimized
     raised: bool = False
     levels: tuple[float, ...] = ()  # of the constraints
+    aux: Any = None
     is_probe: bool = False  # a point that once worked, evaluated again to detect an outage
 
 
 def cell_of(point: np.ndarray, grid: Grid | None) -> Any:
     """Equal for points that give the function the same argument."""
     return grid.cell_of(point) if grid else point.tobytes()
+
+
+def nearest_to(point: np.ndarray, samples: list[Sample | None]) -> Sample | None:
+    return min(filter(None, samples), key=lambda each: abs(each.point - point).max(), default=None)
 
 
 class _Drawn(NamedTuple):
@@ -63,6 +68,7 @@ class Leg:
         issued: The samples so far, ended or not.
         told: The samples that the method was told, or never will be.
         best_untold: The best sample that ended after its batch was told.
+        nearest: Of the samples with an aux, the nearest to the method's best point.
         waiting: The samples that have not ended, by index.
     """
 
@@ -85,6 +91,7 @@ class Leg:
         self._groups: dict[int, list[_Drawn]] = collections.defaultdict(list)
         self._told_early: set[int] = set()
         self.best_untold: Sample | None = None
+        self.nearest: Sample | None = None
         self._next: Batch | None = None
         self._is_probing, self._repeats_waiting = False, 0
 
@@ -127,9 +134,11 @@ class Leg:
         else:
             self._collect(drawn)
 
-    def finish(self, index: int, value: float, raised: bool, levels: tuple[float, ...]) -> None:
+    def finish(
+        self, index: int, value: float, raised: bool, levels: tuple[float, ...], aux: Any
+    ) -> None:
         sample = self.waiting.pop(index)
-        sample.value, sample.raised, sample.levels = value, raised, levels
+        sample.value, sample.raised, sample.levels, sample.aux = value, raised, levels, aux
         if sample.is_probe:
             self._is_probing = False
             self.told += 1
@@ -191,4 +200,6 @@ class Leg:
         levels = np.zeros((self.stepper.size, len(group[0].sample.levels)))
         levels[slots] = [drawn.sample.levels for drawn in group]
         self._next = self.stepper.tell_and_ask(batch, values, evaluated, self._steps, levels)
+        if rivals := [drawn.sample for drawn in group if drawn.sample.aux is not None]:
+            self.nearest = nearest_to(self.stepper.best_point, [self.nearest, *rivals])
         self.is_stopped = self.on_told(batch.points[evaluated], values[evaluated])

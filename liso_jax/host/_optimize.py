@@ -14,11 +14,13 @@ from liso_jax._driver.result import Result, attach_result
 from liso_jax._driver.time_limit import TimeLimit
 from liso_jax._methods.base import Method, check_restrictions
 from liso_jax._problem import checks
-from liso_jax._problem.constraints import Constraint, Limits, as_list
+from liso_jax._problem.constraints import Constraint, as_list
+from liso_jax._problem.known import levels_of
 from liso_jax._problem.task import Task
 from liso_jax._pytrees.structs import PyTree, replace
+from liso_jax.host import _shapes
 from liso_jax.host._constraints import shapes_near_start
-from liso_jax.host._domain import Domain, make_domain
+from liso_jax.host._domain import Domain, make_domain, set_limits
 from liso_jax.host._evaluation import Evaluator
 from liso_jax.host._identity import identify_problem
 from liso_jax.host._journal import Record, open_journal
@@ -44,7 +46,7 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     resume: Result | None = None,
-    known: tuple[PyTree, Any] | None = None,
+    known: tuple[Any, ...] | None = None,
     callback: Callable[[Result], Any] | None = None,
     noisy: bool = False,
     constraints: Constraint | Sequence[Constraint] | None = None,
@@ -52,6 +54,7 @@ def minimize(
     workers: int | None = None,
     timeout: float | None = None,
     max_seconds: float | None = None,
+    has_aux: bool = False,
 ) -> Result:
     """Minimizes any Python function, one call a point.
 
@@ -80,6 +83,7 @@ def minimize(
             had learnt, for `budget` more evaluations.
         known: `(points, values)` that were evaluated already, by anyone. `points` is a tree like
             `x0` whose leaves have a leading axis. They cost no budget, and can be the answer.
+            A third item may hold the constraints' values, and with `from_aux` it must.
         callback: Called after each batch with the `Result` so far. Returning True stops the run.
         noisy: Another name for `stochastic`.
         constraints: A `liso_jax.Constraint`, or a list of them. They are evaluated with `fun`, and
@@ -92,6 +96,8 @@ def minimize(
             child processes, or on an `executor` abandoned. Alone, it implies `workers=1`.
         max_seconds: End after this time, compiling apart, with the status `OUT_OF_TIME`.
             Evaluations under way in other threads or processes are dropped, and not counted.
+        has_aux: `fun` returns `(value, aux)`, where `aux` is any object. The result has that of
+            its `x`, and a constraint with `from_aux=True` reads it.
 
     Returns:
         A `liso_jax.Result` that holds NumPy values.
@@ -128,7 +134,7 @@ def maximize(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     resume: Result | None = None,
-    known: tuple[PyTree, Any] | None = None,
+    known: tuple[Any, ...] | None = None,
     callback: Callable[[Result], Any] | None = None,
     noisy: bool = False,
     constraints: Constraint | Sequence[Constraint] | None = None,
@@ -136,6 +142,7 @@ def maximize(
     workers: int | None = None,
     timeout: float | None = None,
     max_seconds: float | None = None,
+    has_aux: bool = False,
 ) -> Result:
     """Like `minimize`, for the greatest value. Every value reported has `fun`'s own sign."""
     return _optimize(-1, **locals())
@@ -165,6 +172,7 @@ def _optimize(
     workers: int | None,
     timeout: float | None,
     max_seconds: float | None,
+    has_aux: bool,
 ) -> Result:
     limit = TimeLimit.of(max_seconds)
     evaluate = Evaluator(
@@ -175,6 +183,7 @@ def _optimize(
         max_in_flight=max_in_flight,
         workers=workers,
         timeout=timeout,
+        has_aux=has_aux,
     )
     stochastic = stochastic or noisy
     method, key, budget, target, *_ = check_arguments(
@@ -186,31 +195,54 @@ def _optimize(
         target=target,
         callback=callback,
     )
-    if not checks.is_concrete((x0, key, method, bounds, target, resume)):
+    earlier = replace(resume, aux=None) if isinstance(resume, Result) else resume
+    if not checks.is_concrete((x0, key, method, bounds, target, earlier)):
         raise TypeError(
             "The host driver cannot run under jit or vmap. For a JAX function, use "
             "liso_jax.minimize."
         )
     domain = make_domain(x0, method, bounds, stochastic, integrality)
-    crashes = constrain(domain, evaluate, as_list(constraints), args)
+    listed = as_list(constraints, has_aux=evaluate.has_aux)
+    crashes = constrain(domain, evaluate, listed, args)
     check_restrictions(method, domain.task)
-    past = past_of(resume, domain, method, sign, budget, evaluate.levels_at)
+    reader = evaluate.aux_levels
+    levels_at = None if reader else evaluate.levels_at
+
+    def task_for(shapes: Any) -> Task:
+        if reader and shapes:
+            reader.shapes = shapes
+            set_limits(domain, listed, shapes)
+        return domain.task
+
+    task_for(reader and _shapes.from_earlier(listed, reader.shapes, resume, known))
+    begins_with_probe = reader is not None and None in reader.shapes
+    if begins_with_probe and budget < 2:
+        raise ValueError("With a constraint from aux, budget must be at least 2.")
+    past = past_of(resume, domain, method, sign, budget, levels_at)
     past = past._replace(num_failed=past.num_failed + crashes)
-    records = read_known(known, domain, evaluate.levels_at)
+    records = read_known(known, domain, levels_at)
     # The method's state is left out: another release may have replayed the earlier call.
     given = {
         "resume": resume and (past.num_evals, float(resume.best_fun)),
         "known": _summary(records),
     }
     given |= _restrictions(domain.task)
+    if reader:  # whose shapes may not be known yet
+        given["constraints"] = [(each.lower, each.upper, each.from_aux) for each in listed]
+    if levels_of(known, domain.task) is not None:
+        given["known's constraint values"] = [record.levels for record in records]
     identify = functools.partial(identify_problem, domain, method, key, args, sign, **given)
     result = None
     try:
         with (
             evaluate.supervised(x0),
-            open_journal(checkpoint, identify, domain.task) as journal,
+            open_journal(checkpoint, identify, task_for) as journal,
             contextlib.closing(ProgressBar(budget, sign, progress)) as bar,
         ):
+            if reader and None in reader.shapes:
+                _shapes.probe(evaluate, domain, journal, sign, budget, limit)
+            if begins_with_probe and len(journal.legs) == 1:
+                journal.legs.append({})
             run = Run(evaluate, domain, method, key, budget, sign, target, journal, past, records)
             run.on_value, run.callback, run.limit = bar.update, callback, limit
             result = run.solve()
@@ -229,8 +261,8 @@ def constrain(domain: Domain, evaluate: Evaluator, constraints: list[Constraint]
     if not constraints:
         return 0
     shapes, crashes = shapes_near_start(constraints, domain, args, evaluate.catch)
-    domain.task = replace(domain.task, limits=(limits := Limits.of(constraints, shapes, float)))
-    evaluate.add_constraints(constraints, limits.count)
+    set_limits(domain, constraints, _shapes.guessed(constraints, shapes))
+    evaluate.add_constraints(constraints, shapes)
     return crashes
 
 

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from liso_jax._problem.checks import masked_as_nan
+
 MOST_ENTRIES = 1000  # of one array, container or text: some 20 kB a line, where a field has MBs
 _MOST_DEPTH = 8
 _TAG = "$"
@@ -27,6 +29,8 @@ def to_plain(value: Any, other: Callable[[Any], Any] = lambda value: None) -> An
             return value
         if id(value) in above or len(above) >= _MOST_DEPTH:
             return other(value)
+        if np.ma.isMaskedArray(value) and value.dtype.kind in "biuf":
+            value = masked_as_nan(value)
         above, parts = (*above, id(value)), _fields_of(value)
         if isinstance(value, np.ndarray | jax.Array):
             if getattr(value.dtype, "kind", "O") in "biuf" and value.size <= MOST_ENTRIES:

@@ -25,9 +25,12 @@ class Ranking(NamedTuple):
 
     def record(self, x: Any, found: Evaluation, taken: int, with_notes: bool) -> Record:
         """A function that raises at an infeasible point is not broken."""
-        raised = found.error is not None and not self._is_outside(found.levels)
+        is_outside = (
+            found.error is not None and bool(found.levels) and self._is_outside(found.levels)
+        )
+        raised = found.error is not None and not is_outside
         notes = self._notes(found) if with_notes else None
-        return Record(x, found.value, raised, taken, found.levels, notes)
+        return Record(x, found.value, raised, taken, found.levels, notes, found.aux)
 
     def usable(self, records: Iterable[Record]) -> list[Record]:
         """Those that a method can learn from."""
@@ -42,8 +45,8 @@ class Ranking(NamedTuple):
         value = self.sign * record.value
         return np.array([value, *record.levels]) if record.levels else value
 
-    def as_told(self, record: Record) -> tuple[float, bool, Levels]:
-        return self.sign * record.value, record.raised, record.levels
+    def as_told(self, record: Record) -> tuple[float, bool, Levels, Any]:
+        return self.sign * record.value, record.raised, record.levels, record.aux
 
     def _notes(self, found: Evaluation) -> dict[str, Any]:
         notes: dict[str, Any] = {"seconds": round(found.seconds, 6), "ended": round(time.time(), 3)}
@@ -51,6 +54,8 @@ class Ranking(NamedTuple):
             notes["error"] = to_plain(traceback.format_exception_only(found.error)[0].strip())
         if found.levels:
             notes["violation"] = to_numbers(self.violation(found.levels))[0]
+        if found.aux is not None:
+            notes["aux"] = to_plain(found.aux)
         return notes
 
     def _rank(self, record: Record) -> tuple[float, float]:

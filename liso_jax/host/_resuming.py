@@ -21,6 +21,7 @@ from liso_jax.host._constraints import Levels
 from liso_jax.host._domain import Domain, Grid, Tree
 from liso_jax.host._identity import describe_shape
 from liso_jax.host._journal import Record
+from liso_jax.host._leg import cell_of
 from liso_jax.host._packing import Packed
 
 _ROUNDING = 1e-9  # of a level near 0, which no relative difference can judge
@@ -37,6 +38,7 @@ class Memory:
     box: Box | None
     shape: str = static()
     is_claimed: np.ndarray | None = None  # for each row of `tried`: its value is only from `known`
+    answer: np.ndarray | None = None  # the point that the result's `aux` belongs to
 
 
 class Past(NamedTuple):
@@ -83,7 +85,9 @@ class Keeper:
         elif not is_claimed and self._claims.get(cell) == record.value:
             del self._claims[cell]
 
-    def learnt(self, carry: Packed, best_point: np.ndarray, best_levels: np.ndarray) -> Learnt:
+    def learnt(
+        self, carry: Packed, best_point: np.ndarray, best_levels: np.ndarray, answer: np.ndarray
+    ) -> Learnt:
         if self._fresh:
             cells = sorted(self._fresh)  # whatever their timing
             self._order |= {cell: row for row, cell in enumerate(cells, len(self._tried))}
@@ -91,7 +95,9 @@ class Keeper:
         is_claimed = np.zeros(len(self._tried), bool)
         is_claimed[[self._order[cell] for cell in self._claims]] = True
         box = self._domain.task.box
-        memory = Memory(carry, best_point, best_levels, self._tried, box, self._shape, is_claimed)
+        memory = Memory(
+            carry, best_point, best_levels, self._tried, box, self._shape, is_claimed, answer
+        )
         return Learnt(memory, self._source, self._terms)
 
 
@@ -101,9 +107,12 @@ def past_of(
     method: Method,
     sign: int,
     budget: int,
-    levels_at: Callable[[Any], Levels],
+    levels_at: Callable[[Any], Levels] | None,
 ) -> Past:
-    """What this call takes over from `result`, once it is known to be of the same kind."""
+    """What this call takes over from `result`, once it is known to be of the same kind.
+
+    Without `levels_at`, the stored levels are believed.
+    """
     if result is None:
         return Past()
     check_resume(result, _source_of(domain, method, sign), budget)
@@ -122,16 +131,23 @@ def past_of(
         )
     rows = [np.hstack([memory.best_point, result.best_fun, memory.best_levels]), *memory.tried]
     records = [Record(r[:dim], float(r[dim]), False, levels=tuple(r[dim + 1 :])) for r in rows]
+    if result.aux is not None and memory.answer is not None:
+        home, grid = cell_of(memory.answer, domain.grid), domain.grid
+        records = [r._replace(aux=result.aux) if cell_of(r.x, grid) == home else r for r in records]
     terms, points = Terms.of(method, domain.task, np), np.array([each.x for each in records])
     inside = are_inside(domain.task, points, isinstance(domain, Tree))
     has_same_box = np.array_equal(jax.tree.leaves(domain.task.box), jax.tree.leaves(memory.box))
-    has_same_levels = inside[0] and _agree(levels_at(domain.decode(points[0])), records[0].levels)
+    has_same_levels = inside[0] and (
+        not levels_at or _agree(levels_at(domain.decode(points[0])), records[0].levels)
+    )
     is_claimed = np.zeros(len(records), bool)
     is_claimed[1:] = False if memory.is_claimed is None else memory.is_claimed
 
     def taken(mask: np.ndarray) -> tuple[Record, ...]:
         return tuple(
-            each if has_same_levels else each._replace(levels=levels_at(domain.decode(each.x)))
+            each
+            if has_same_levels or not levels_at
+            else each._replace(levels=levels_at(domain.decode(each.x)))
             for each in itertools.compress(records, inside & mask)
         )
 

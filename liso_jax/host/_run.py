@@ -11,7 +11,7 @@ import numpy as np
 
 from liso_jax._driver.arguments import asks_to_stop
 from liso_jax._driver.outcome import SAME_VALUE
-from liso_jax._driver.result import Result, Status, attach_result
+from liso_jax._driver.result import Remarks, Result, Status, attach_result
 from liso_jax._driver.time_limit import TimeLimit
 from liso_jax._methods.base import Method
 from liso_jax._problem.task import MAX_BUDGET
@@ -21,7 +21,7 @@ from liso_jax.host._domain import Domain
 from liso_jax.host._evaluation import Evaluation, Evaluator, logger
 from liso_jax.host._history import HistoryLog
 from liso_jax.host._journal import Journal, Record
-from liso_jax.host._leg import Leg, Sample, cell_of
+from liso_jax.host._leg import Leg, Sample, cell_of, nearest_to
 from liso_jax.host._outage import OutageWatch
 from liso_jax.host._ranking import Ranking
 from liso_jax.host._resuming import Keeper, Past
@@ -72,6 +72,7 @@ class Run:
     on_batch: Callable[[Stepper, np.ndarray, np.ndarray], bool] = lambda *batch: False
     limit: TimeLimit | None = None
     _is_late: bool = False  # whether `limit` has cut something off
+    _best_with_aux: Record | None = None
     _first_error: BaseException | None = None
     _is_called_off: bool = False
 
@@ -251,7 +252,7 @@ class Run:
 
     def _take_in(self, index: int, record: Record) -> None:
         if self._claims.records:  # if one proves wrong, the next leg needs these
-            self.journal.legs[-1][index] = record
+            self.journal.legs[-1][index] = record._replace(aux=None)  # which may be large
         self._tick(record)
         self._leg.finish(index, *self._ranking.as_told(record))
 
@@ -299,7 +300,9 @@ class Run:
                 return correction
         seen = leg.grid and leg.cells.get(leg.grid.cell_of(answer))
         # A budget of 1 leaves no search, and on a grid asks only for the best that is known.
-        needs_check = self.budget > 1 and self._holder_of_best(self._claims.known)
+        needs_check = self.budget > 1 and bool(self._holder_of_best(self._claims.known))
+        if seen and self.evaluate.has_aux and seen.aux is None and math.isfinite(seen.value):
+            needs_check = True
         if count not in closings and seen and seen.index not in leg.waiting and not needs_check:
             return claim or Record(answer, self.sign * seen.value, seen.raised, levels=seen.levels)
 
@@ -369,7 +372,10 @@ class Run:
             # Without room, a grid has nothing new to give.
             status = Status.STOPPED if leg.has_room else Status.CONVERGED
         result = self._decoded(x, flat.fun, best_x, flat.best_fun, flat.success, status)
-        return replace(result, violation=np.float64(flat.violation), _remarks=flat._remarks)
+        aux = self._aux_at(x) if is_target_point or closing.aux is None else closing.aux
+        return replace(
+            result, violation=np.float64(flat.violation), aux=aux, _remarks=flat._remarks
+        )
 
     def _so_far(self) -> Result:
         """The result without a closing evaluation, which would come out of the budget."""
@@ -377,7 +383,21 @@ class Run:
         best = point, self.sign * least
         answer = (stepper.answer, math.nan) if self.domain.task.stochastic else best
         self._observe(0)
-        return self._decoded(*answer, *best, math.isfinite(least), Status.STOPPED)
+        result = self._decoded(*answer, *best, math.isfinite(least), Status.STOPPED)
+        limits = self.domain.task.limits
+        remarks = limits and Remarks(False, 0, limits.names)  # `resume` reads the shapes there
+        return replace(result, aux=self._aux_at(point), _remarks=remarks)
+
+    def _aux_at(self, point: np.ndarray) -> Any:
+        """That of an earlier evaluation. Off a grid, only those of the best points are kept."""
+        if not self.evaluate.has_aux or self.domain.task.stochastic:
+            return None
+        leg, best, point = self._leg, self._best_with_aux, np.asarray(point, float)
+        if (seen := leg.cells.get(cell_of(point, leg.grid))) and seen.aux is not None:
+            return seen.aux
+        rivals = [leg.nearest, leg.best_untold, best and Sample(-1, best.x, aux=best.aux)]
+        found, rounding = nearest_to(point, rivals), 8 * np.finfo(self.domain.task.dtype).eps
+        return found.aux if found and np.allclose(found.point, point, rounding, rounding) else None
 
     def _best_so_far(self) -> tuple[np.ndarray, float]:
         stepper, untold = self._leg.stepper, self._leg.best_untold
@@ -400,7 +420,9 @@ class Run:
             "status": np.int32(status),
             "violation": np.float64(self._ranking.violation(tuple(stepper.best_levels))),
         }
-        learnt = self._keeper.learnt(stepper.carry, np.array(best_x, float), stepper.best_levels)
+        learnt = self._keeper.learnt(
+            stepper.carry, np.array(best_x, float), stepper.best_levels, np.array(x, float)
+        )
         return Result(**fields, history=self._history.read(), _learnt=learnt)
 
     def _tick(self, record: Record) -> None:
@@ -408,6 +430,8 @@ class Run:
         self._failed += not math.isfinite(record.value)
         self._has_returned |= not (record.raised or (record.levels and math.isnan(record.value)))
         self._keeper.add(record)
+        if record.aux is not None:
+            self._best_with_aux = self._ranking.best_of([self._best_with_aux, record])
         self.on_value(self._count, record.value)
 
     def _handle(

@@ -41,8 +41,8 @@ def read_evaluations(path: FilePath) -> dict[str, np.ndarray]:
     Returns:
         Columns for `pandas.DataFrame`, with a row for each evaluation in the order in which they
         ended. First come the parameters, by name and as `fun` got them. Then `value`, `failed`,
-        `error`, `seconds` and `ended`, and under constraints `constraint[i]` and `violation`. What
-        an earlier release did not store is blank.
+        `error`, `seconds` and `ended`, under constraints `constraint[i]` and `violation`, and with
+        `has_aux` its plain parts, as in `aux.stress`. What a release did not store is blank.
 
     Raises:
         ValueError: If the file is damaged, or is not a checkpoint of the host driver.
@@ -140,8 +140,18 @@ def _row(entry: dict[str, Any]) -> dict[str, Any]:
     row |= {f"constraint[{i}]": float(level) for i, level in enumerate(entry.get("levels", ()))}
     if "levels" in entry:
         row["violation"] = float(entry.get("violation", math.nan))
+    if "aux" in entry:
+        row |= _flat("aux", from_plain(entry["aux"]))
     error = entry.get("error", "Exception" if entry.get("raised") else None)
     return {"value": float(entry["value"]), "error": error, **row}
+
+
+def _flat(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        for key, each in value.items():
+            yield from _flat(f"{name}.{key}", each)
+    elif value is not None:
+        yield name, value.item() if isinstance(value, np.ndarray) and not value.ndim else value
 
 
 def _outcomes(rows: list[dict[str, Any]]) -> Columns:
