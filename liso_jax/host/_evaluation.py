@@ -86,7 +86,8 @@ class Evaluator:
                 raise ValueError("Give workers or executor, not both: workers starts its own pool.")
         elif executor is None and self._timeout:
             workers = 1  # only another process can be killed
-        self.is_parallel = executor is not None or workers is not None
+        self.has_executor = executor is not None
+        self.is_parallel = self.has_executor or workers is not None
         if max_in_flight is not None:
             max_in_flight = whole_number("max_in_flight", max_in_flight)
             if not self.is_parallel:

@@ -32,7 +32,7 @@ class Pool(Supervisor):
         _pickled("x0", x0)
         call = _pickled("fun, args or a constraint", (fun, tuple(args)))
         environment = {
-            "JAX_ENABLE_X64": str(int(jax.config.read("jax_enable_x64"))),
+            "JAX_ENABLE_X64": str(int(jax.dtypes.canonicalize_dtype(float) == "float64")),
             "LOKY_MAX_MEMORY_LEAK_SIZE": "1e30",  # else loky swaps a worker that grows, unseen
         }
         self._workers = [_Worker(call, environment) for _ in range(size)]

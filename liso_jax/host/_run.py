@@ -103,6 +103,8 @@ class Run:
                 raise
             self._is_called_off = True
             self._leg.tell_the_rest()
+            if isinstance(error, BrokenExecutor) and self.evaluate.has_executor:
+                error.add_note("With workers= in place of executor=, a dead worker is replaced.")
             attach_result(error, self._so_far())
             raise
 

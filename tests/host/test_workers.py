@@ -119,6 +119,10 @@ def test_workers_die_with_a_script_that_is_killed(tmp_path):
     assert not survivors(tmp_path)
 
 
+def test_workers_inherit_64_bit_mode(solve, x64):
+    assert solve(lambda x: int(os.environ["JAX_ENABLE_X64"]), budget=2, workers=1).fun == 1
+
+
 def test_a_function_that_no_worker_can_load_is_reported(solve):
     class Unloadable:
         def __reduce__(self):
@@ -128,7 +132,7 @@ def test_a_function_that_no_worker_can_load_is_reported(solve):
         solve(lambda x, _: 0.0, args=(Unloadable(),), workers=1)
 
 
-def test_an_executor_abandons_a_late_evaluation_and_no_queued_one(solve, bowl):
+def test_an_executor_abandons_a_late_evaluation(solve, bowl):
     fun, first, release = bowl(), threading.Lock(), threading.Event()
 
     def hangs_once(x):
@@ -162,7 +166,7 @@ def test_a_broken_pool_raises_with_the_work_so_far(solve, timeout):
     seen = []
     with futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pid = pool.submit(os.getpid).result()
-        with pytest.raises(futures.BrokenExecutor) as caught:
+        with pytest.raises(futures.BrokenExecutor, match="With workers=") as caught:
             solve(sum, executor=pool, timeout=timeout, callback=kill_the_worker)
     assert caught.value.result.num_evals == seen[0].num_evals > 0
     assert caught.value.result.fun == seen[0].fun
