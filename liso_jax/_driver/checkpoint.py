@@ -15,6 +15,7 @@ from liso_jax._driver.compiling import compiled
 from liso_jax._driver.files import FilePath
 from liso_jax._driver.job import Job, Past, signature
 from liso_jax._driver.loop import Carry
+from liso_jax._driver.search import for_any_budget
 from liso_jax._driver.team import Team
 from liso_jax._methods.base import answer
 from liso_jax._methods.state import Tally
@@ -48,7 +49,7 @@ class Checkpoint:
         if self._path is None or int(carry.step) == self._saved_step:
             return
         carry = _local(carry)
-        estimate, scale = compiled(_outline, None, _local(job), quick=True)(carry)
+        estimate, scale = compiled(_outline, None, for_any_budget(_local(job)), quick=True)(carry)
         began, groups = time.monotonic(), _groups(carry)
         header = {
             "identity": self._identity,
@@ -124,7 +125,7 @@ class Checkpoint:
             job = replace(self._job, task=replace(self._job.task, budget=goal - first))
             return job, {
                 name: _filled(like, name, signatures[name], arrays)
-                for name, like in _groups(jax.eval_shape(job.begin, None)).items()
+                for name, like in _groups(jax.eval_shape(for_any_budget(job).begin, None)).items()
                 if signature(like) == signatures.get(name)
             }
 
@@ -143,7 +144,7 @@ class Checkpoint:
                 stacklevel=2,
             )
             past = past._replace(restart=(arrays["answer"], arrays["scale"]))
-        return job, compiled(Job.begin, job.mesh, job, quick=True)(past)
+        return job, compiled(Job.begin, job.mesh, for_any_budget(job), quick=True)(past)
 
 
 def _outline(job: Job, carry: Carry) -> tuple[jax.Array, jax.Array]:

@@ -39,9 +39,9 @@ class Evaluator:
             values = self.at(task, draw.points[:, :count], key)
             return jnp.pad(values, [(0, size - count)] + [(0, 0)] * (values.ndim - 1))
 
-        if leftover == 0 or whole_steps == 0:
+        if task.allowance is None and (leftover == 0 or whole_steps == 0):
             return of_first(leftover or size)
-        if self.has_spare_lanes(size):
+        if task.allowance is not None or self.has_spare_lanes(size):
             padded = jnp.where(draw.evaluated, draw.points, draw.points[:, :1])
             return self.at(task, padded, key)
         return jax.lax.cond(draw.evaluated[-1], lambda: of_first(size), lambda: of_first(leftover))

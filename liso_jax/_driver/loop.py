@@ -23,8 +23,8 @@ _LONGEST_BLOCK = 16  # a target is often met in some tens of wide batches, whate
 
 
 def num_steps(method: Method, task: Task) -> int:
-    """The batches in `task.budget`, of which the last may be cut short."""
-    return -(-task.budget // method._size(task))
+    """The batches in the budget, of which the last may be cut short."""
+    return -(-task.most_evals // method._size(task))
 
 
 def log_checkpoints(steps: int, length: int = HISTORY_LENGTH) -> np.ndarray:
@@ -97,7 +97,7 @@ class Loop:
         before = carry.first
         if self.task.pace is not None:  # schedules then see the share of the time that is left
             spent = carry.tally.num_evals - carry.first
-            before -= self._skipped(spent, self.task.budget - self.method._size(self.task))
+            before -= self._skipped(spent, self.task.most_evals - self.method._size(self.task))
         return State(replace(self.task, before=before), carry.tally, carry.search)
 
     def begin(self, state: State, extra: PyTree = None) -> Carry:
@@ -117,7 +117,7 @@ class Loop:
 
         Where the steps cannot be counted beforehand, the host is asked once in `block` of them.
         """
-        if self.steps == 0:
+        if self.task.budget == 0:
             return carry
         if self.should_stop is None and until is None:
             return jax.lax.fori_loop(0, self.steps, lambda _, carry: self._step(carry), carry)
@@ -136,12 +136,17 @@ class Loop:
 
     def observed(self, carry: Carry) -> PyTree:
         """A row for each checkpoint. Those not reached repeat the latest."""
-        places = jnp.minimum(np.searchsorted(self._marks, self.checkpoints), carry.row)
+        is_traced = self.task.allowance is not None
+        marks, every = self._marks, np.arange(len(self.checkpoints))
+        places = jnp.minimum(
+            every if is_traced else np.searchsorted(marks, self.checkpoints), carry.row
+        )
         return jax.tree.map(lambda rows: rows.at[places].get(mode="promise_in_bounds"), carry.rows)
 
     @property
     def _marks(self) -> np.ndarray:
-        return np.unique(self.checkpoints)
+        # Traced ones repeat only at the end, where no step goes beyond them.
+        return np.unique(self.checkpoints) if self.task.allowance is None else self.checkpoints
 
     def _skipped(self, count: jax.Array, most: int) -> jax.Array:
         """What the task's pace adds to `count`, without taking it beyond `most`."""
@@ -152,8 +157,8 @@ class Loop:
         state, size = self.state(carry), self.method._size(self.task)
         index = carry.first + carry.step
         draw = self.method._draw(jax.random.fold_in(self.key, index), state)
-        if self.task.budget % size:
-            left = self.task.budget - carry.step * size
+        if self.task.allowance is not None or self.task.budget % size:
+            left = self.task.most_evals - carry.step * size
             draw = draw._replace(evaluated=jnp.arange(size) < left)
         values, extra = self.evaluate(draw, noise_key(self.key, index), carry.extra)
         learnt = absorb(self.method, state, draw, values), extra

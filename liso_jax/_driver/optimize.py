@@ -16,7 +16,7 @@ from liso_jax._driver.job import Job
 from liso_jax._driver.loop import Carry
 from liso_jax._driver.objective import check_call, trace_objective
 from liso_jax._driver.result import Result
-from liso_jax._driver.search import Search
+from liso_jax._driver.search import Search, for_any_budget
 from liso_jax._driver.time_limit import TimeLimit
 from liso_jax._methods.base import Method
 from liso_jax._problem.checks import flag
@@ -151,7 +151,8 @@ def _optimize(
 
     def watch(job: Job, carry: Carry) -> bool:
         assert callback is not None
-        return asks_to_stop(callback(compiled(Search.so_far, job.mesh, job, quick=True)(carry)))
+        so_far = compiled(Search.so_far, job.mesh, for_any_budget(job), quick=True)
+        return asks_to_stop(callback(so_far(carry)))
 
     def present(result: Result) -> Result:
         return replace(result, _remarks=replace(result._remarks, had_wrong_known=had_wrong_known))

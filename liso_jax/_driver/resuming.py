@@ -10,7 +10,7 @@ from liso_jax._driver.arguments import check_resume
 from liso_jax._driver.compiling import compiled
 from liso_jax._driver.job import Past, signature
 from liso_jax._driver.result import Learnt
-from liso_jax._driver.search import Search
+from liso_jax._driver.search import Search, for_any_budget
 from liso_jax._driver.terms import Terms
 from liso_jax._driver.verifying import agree, outcome_at, value_at
 from liso_jax._methods.base import start
@@ -37,7 +37,7 @@ def past_of(result: Any, job: Search) -> Past:
     x, best_x = (task.layout.ravel(jax.tree.leaves(tree)) for tree in (result.x, result.best_x))
     tally = Tally(result.num_evals, result.num_failed, best_x, result.best_fun)
     job, *earlier = sharding.place(job.mesh, (job, result._learnt, tally, x, result.fun))
-    return compiled(_taken_over, job.mesh, job)(*earlier)
+    return compiled(_taken_over, job.mesh, for_any_budget(job))(*earlier)
 
 
 def _taken_over(job: Search, learnt: Learnt, tally: Tally, x: jax.Array, fun: jax.Array) -> Past:

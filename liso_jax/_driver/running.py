@@ -22,8 +22,10 @@ from liso_jax._driver.files import FilePath
 from liso_jax._driver.job import Job, Past
 from liso_jax._driver.loop import Carry
 from liso_jax._driver.result import Status, attach_result
+from liso_jax._driver.search import for_any_budget
 from liso_jax._driver.team import Team
 from liso_jax._driver.time_limit import TimeLimit
+from liso_jax._methods.covariance_liso import CovarianceLiso
 from liso_jax._problem.checks import is_concrete
 from liso_jax._pytrees.structs import replace
 
@@ -97,7 +99,7 @@ def is_transformed(tree: Any) -> bool:
 
 
 def _once(action: Callable[..., Any], job: Job, argument: Any) -> Any:
-    return compiled(action, job.mesh, job, quick=True)(argument)
+    return compiled(action, job.mesh, for_any_budget(job), quick=True)(argument)
 
 
 def _whole(job: Job, past: Past | None) -> Any:
@@ -124,7 +126,8 @@ def _segments(
         marks = np.union1d(
             loop.log_checkpoints(steps, _MARKS), loop.even_checkpoints(steps, _MARKS)
         )
-    advance = compiled(_segment, job.mesh, job)
+    is_long = isinstance(job.method, CovarianceLiso)  # its step is slow to compile
+    advance = compiled(_segment, job.mesh, for_any_budget(job), quick=is_long)
     step, length = int(carry.step), 1
     first, is_busy, is_late, pace = step, step < steps, False, None
     if limit and is_busy:

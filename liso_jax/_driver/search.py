@@ -1,9 +1,10 @@
 """The job behind `minimize` and `maximize`."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from liso_jax._driver import loop, outcome, progress
 from liso_jax._driver.evaluation import Evaluator
@@ -14,8 +15,11 @@ from liso_jax._driver.terms import Terms
 from liso_jax._methods.absorbing import adopt
 from liso_jax._methods.base import answer
 from liso_jax._methods.state import State
+from liso_jax._problem.task import MAX_BUDGET
 from liso_jax._pytrees.structs import replace, static, struct
 from liso_jax._pytrees.traced import Traced
+
+AnyJob = TypeVar("AnyJob", bound=Job)
 
 
 @struct
@@ -30,6 +34,7 @@ class Search(Job):
     known_levels: Any = None  # a row for each of them, if they were given
     with_aux: Traced | None = None  # `function`, but it returns a pair
     reads_aux: bool = static(default=False)  # true if a constraint does
+    checkpoints: Any = None  # those of the history, where the budget is traced
 
     @property
     def kind(self) -> str:
@@ -47,7 +52,9 @@ class Search(Job):
             self.task,
             self.key,
             evaluate=lambda draw, key, _: (self.evaluator(self.task, draw, key), None),
-            checkpoints=loop.log_checkpoints(self._steps),
+            checkpoints=loop.log_checkpoints(self._steps)
+            if self.checkpoints is None
+            else self.checkpoints,
             observe=self._observe,
             should_stop=self._should_stop if can_stop else None,
             watch=self._watch if self.progress else None,
@@ -141,3 +148,17 @@ class Search(Job):
     def _show(self, due: Any, done: Any, carry: Carry) -> None:
         best = self.sign * carry.tally.best_fun
         progress.report(self.mesh, due, done, self.task.budget + 1, best=best)
+
+
+def for_any_budget(job: AnyJob) -> AnyJob:
+    """`job` with its budget as a traced number if it can be, so that all budgets share a program.
+
+    A last batch that is cut short is then evaluated in full, which only a callback could notice.
+    """
+    if type(job) is not Search or not job.method._takes_any_budget or job.task.budget == 0:
+        return job
+    if job.progress or job.function.calls_host or jax.default_backend() != "cpu":
+        return job  # a bar's length and an accelerator's blocks are fixed in the program
+    steps = loop.num_steps(job.method, job.task)
+    task = replace(job.task, budget=MAX_BUDGET, allowance=np.int32(job.task.budget))
+    return replace(job, task=task, checkpoints=loop.log_checkpoints(steps))

@@ -11,7 +11,7 @@ from liso_jax._driver.compiling import compiled
 from liso_jax._driver.outcome import SAME_VALUE
 from liso_jax._driver.repeating import in_any_run
 from liso_jax._driver.result import WRONG_KNOWN
-from liso_jax._driver.search import Search
+from liso_jax._driver.search import Search, for_any_budget
 from liso_jax._problem.checks import is_concrete
 from liso_jax._problem.known import MOST_WRONG
 from liso_jax._pytrees.structs import replace
@@ -21,7 +21,9 @@ def with_known_verified(job: Search) -> tuple[Search, Any]:
     """`job` with its best known value put right, and whether that was wrong."""
     if job.known is None or job.task.stochastic or (job.function.calls_host and job.target is None):
         return job, None
-    known, was_wrong = compiled(_verified, job.mesh, sharding.place(job.mesh, job))()
+    known, was_wrong = compiled(
+        _verified, job.mesh, sharding.place(job.mesh, for_any_budget(job))
+    )()
     if is_concrete(was_wrong):
         if not was_wrong:
             return job, was_wrong

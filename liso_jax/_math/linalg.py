@@ -27,6 +27,8 @@ def column_squares(matrix: jax.Array) -> jax.Array:
 
 def computed_once(x: jax.Array) -> jax.Array:
     """`x`. XLA repeats cheap work in each kernel that uses it, but never repeats a division."""
+    if x.dtype == bool:
+        return computed_once(x.astype(jnp.float32)) > 0
     return x / jnp.where(jnp.isnan(x), x, 1)
 
 

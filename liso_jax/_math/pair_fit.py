@@ -27,13 +27,11 @@ class Tangent(NamedTuple):
     gap: Scalar
 
 
-def fit(
-    z: Float[Array, "d n"], gaps: Float[Array, " n"], guess: Float[Array, "d d"], last: Tangent
-) -> tuple[Fit, Tangent]:
+def fit(z: Float[Array, "d n"], gaps: Float[Array, " n"], last: Tangent) -> tuple[Fit, Tangent]:
     """Fits whitened points that mirror their neighbours. A typical gap is 1; an unknown one, inf.
 
-    With fewer pairs than the Hessian has entries, two things fill in: a multiple of `guess`, and
-    the secant equation of quasi-Newton methods, from the slope's change since `last`.
+    With fewer pairs than the Hessian has entries, two things fill in: a round bowl, and the secant
+    equation of quasi-Newton methods, from the slope's change since `last`.
     """
     dim = len(z)
     known = (gaps[::2] < 1e9) & (gaps[1::2] < 1e9)  # so that float32 holds their squares
@@ -71,7 +69,7 @@ def fit(
     level = jnp.append(precision / pairs**0.5, 0 * move)
     even = jnp.append((above + below)[:, choice] / 2, turn)
     even -= level * (level * even).sum()
-    hessian, unseen = _curvature(measure, transpose, even, level, guess, noise, pairs)
+    hessian, unseen = _curvature(measure, transpose, even, level, dim, noise, pairs)
     variance = (squares[choice] + (even[:-dim] ** 2).sum()) / pairs
     found = Fit(
         slope=slope - matmul(hessian, centre),
@@ -88,25 +86,19 @@ def _curvature(
     transpose: Callable[[Array], Array],
     observed: Float[Array, " m"],
     level: Float[Array, " m"],
-    guess: Float[Array, "d d"],
+    dim: int,
     noise: Scalar,
     pairs: Scalar,
 ) -> tuple[Float[Array, "d d"], Scalar]:
     """The Hessian whose `measure` is `observed`, and the variance that it may still miss.
 
-    Multiples of `level`, of a round bowl and of `guess` are free. The rest pays a ridge.
+    Multiples of `level` and of a round bowl are free. The rest pays a ridge.
     """
-    dim = len(guess)
-    identity = jnp.eye(dim, dtype=guess.dtype)
-    shapes, columns = [0 * guess], [level]
-    for shape in (identity, guess - jnp.trace(guess) / dim * identity):
-        column = measure(shape)
-        overlaps = matmul(jnp.stack(columns), column)
-        column -= matmul(overlaps, jnp.stack(columns))
-        length = jnp.linalg.norm(column) + 1e-3  # so that a guess of nothing adds nothing
-        shapes.append((shape - matmul(jnp.stack(shapes, -1), overlaps)) / length)
-        columns.append(column / length)
-    basis = jnp.stack(columns)
+    identity = jnp.eye(dim, dtype=level.dtype)
+    bowl = measure(identity)
+    bowl -= level * (level * bowl).sum()
+    length = jnp.linalg.norm(bowl) + 1e-3  # so that a batch without pairs adds nothing
+    basis = jnp.stack([level, bowl / length])
 
     def remainder(column: Array) -> Array:
         return column - matmul(matmul(basis, column), basis)
@@ -121,4 +113,4 @@ def _curvature(
     observed -= measure(bend)
     after = (remainder(observed)[:-dim] ** 2).sum() / pairs
     unseen = before * jnp.maximum(1 - pairs / entries, 0) + after * jnp.minimum(entries / pairs, 1)
-    return bend + matmul(jnp.stack(shapes, -1), matmul(basis, observed)), unseen
+    return bend + matmul(basis[1], observed) / length * identity, unseen

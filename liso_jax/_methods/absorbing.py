@@ -1,6 +1,6 @@
 """How values reach a method: those of its own batches, and those of points from elsewhere."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import chex
 import jax
@@ -8,25 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from liso_jax._math.quadratic import num_coefficients
-from liso_jax._methods.state import Draw, State, Tally, Verdict
+from liso_jax._methods.hooks import Hooks
+from liso_jax._methods.state import Draw, State
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree, replace, select
-
-
-class Learner(Protocol):
-    """The side of a `Method` that takes in values."""
-
-    def _size(self, task: Task) -> int: ...
-
-    def _needs_notes(self, state: State) -> bool: ...
-
-    def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> PyTree: ...
-
-    def _verdict(self, state: State) -> Verdict: ...
+from liso_jax._pytrees.structs import replace, select
 
 
 def absorb(
-    method: Learner, state: State, draw: Draw, values: jax.Array, counts: bool = True
+    method: Hooks, state: State, draw: Draw, values: jax.Array, counts: bool = True
 ) -> State:
     """`tell` for a flat batch. Under constraints a point has a row: its value, then its levels.
 
@@ -67,7 +56,7 @@ def hands_of(task: Task, size: int, values: Any, xp: Any) -> tuple[Any, Any]:
 
 
 def adopt(
-    method: Learner, state: State, points: jax.Array, values: jax.Array, usable: jax.Array
+    method: Hooks, state: State, points: jax.Array, values: jax.Array, usable: jax.Array
 ) -> State:
     """Learns the best of some rows of points that the method did not draw. They cost no budget."""
     task = state._task
@@ -85,7 +74,7 @@ def adopt(
 
 
 def adopt_batch(
-    method: Learner, state: State, points: jax.Array, values: jax.Array, evaluated: jax.Array
+    method: Hooks, state: State, points: jax.Array, values: jax.Array, evaluated: jax.Array
 ) -> State:
     task = state._task
     draw = Draw(points.astype(task.dtype), jnp.full(len(values), jnp.inf, task.dtype), evaluated)

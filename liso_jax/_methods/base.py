@@ -1,6 +1,5 @@
 """The interface of every method: `init`, `ask`, `tell` and `estimate`."""
 
-import abc
 import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -10,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from liso_jax._methods.absorbing import absorb, adopt
-from liso_jax._methods.state import Batch, Draw, Info, Report, State, Tally, Verdict
+from liso_jax._methods.hooks import Hooks
+from liso_jax._methods.state import Batch, Info, State, Tally
 from liso_jax._problem import checks, known
 from liso_jax._problem.constraints import Constraint, Limits, as_list, shapes_at
 from liso_jax._problem.scales import is_matrix
@@ -20,7 +20,7 @@ from liso_jax._pytrees.structs import PyTree, replace
 _NARROW = 0.01  # of sigma: above the root of float32's precision, to which a minimum can be placed
 
 
-class Method(abc.ABC):
+class Method(Hooks):
     """An optimizer's settings, as an immutable pytree. Every method minimizes.
 
     Example:
@@ -35,7 +35,6 @@ class Method(abc.ABC):
     """
 
     sigma: PyTree
-    batch_size: Any
     _honours_restrictions: ClassVar[bool] = False  # constraints and whole numbers
 
     def __post_init__(self) -> None:
@@ -121,45 +120,6 @@ class Method(abc.ABC):
     def estimate(self, state: State) -> PyTree:
         """The current answer, shaped like `x0`."""
         return _estimate(self, _check_state(state))
-
-    def _size(self, task: Task) -> int:
-        """The number of points in a batch."""
-        return self.batch_size or 300
-
-    def _point_size(self, task: Task) -> int:
-        """The numbers that a batch holds for each point."""
-        return task.dim
-
-    @property
-    def _can_converge(self) -> bool:
-        """Whether `_report` may ever say `converged`."""
-        return False
-
-    def _needs_notes(self, state: State) -> bool:
-        """Whether `_update` takes only points that `_draw` made. Of others, the best is kept."""
-        return False
-
-    @abc.abstractmethod
-    def _start(self, task: Task) -> PyTree:
-        """The method's own part of the state, called `search` below."""
-
-    @abc.abstractmethod
-    def _draw(self, key: jax.Array, state: State) -> Draw:
-        """The next batch."""
-
-    @abc.abstractmethod
-    def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> PyTree:
-        """The next `search`. `tally` already counts this batch; unevaluated values are NaN."""
-
-    @abc.abstractmethod
-    def _answer(self, state: State) -> jax.Array:
-        """The estimate as a flat vector."""
-
-    def _report(self, state: State) -> Report:
-        return Report()
-
-    def _verdict(self, state: State) -> Verdict:
-        raise NotImplementedError
 
 
 def check_method(method: Any) -> Method:

@@ -1,16 +1,16 @@
 """Laplace weights inside a search that adapts its covariance: the default method."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import optax
 
 from liso_jax._math import fold
 from liso_jax._methods.base import Method
-from liso_jax._methods.covariance import parts
-from liso_jax._methods.covariance.batches import Clock
-from liso_jax._methods.covariance.engine import Engine, Search, foreign
+from liso_jax._methods.covariance import choose
+from liso_jax._methods.covariance.handlers.feasibility import is_feasible
+from liso_jax._methods.covariance.population import Population, Role, Tags
+from liso_jax._methods.covariance.search import Engine, Search
+from liso_jax._methods.covariance.strategy import Clock
 from liso_jax._methods.state import Draw, Report, State, Tally, Verdict
 from liso_jax._problem.checks import float_setting, whole_number
 from liso_jax._problem.task import Task
@@ -44,6 +44,7 @@ class CovarianceLiso(Method):
     optimizer: optax.GradientTransformation | None = static(default=None)
 
     _honours_restrictions = True
+    _takes_any_budget = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,11 +63,10 @@ class CovarianceLiso(Method):
         return task.stochastic or self.optimizer is not None
 
     def _engine(self, task: Task) -> Engine:
-        engine = parts.assemble(task, self._size(task), self.optimizer)
-        return dataclasses.replace(engine, xtol=self.xtol, ftol=self.ftol)
+        return choose.engine(task, self._size(task), self.optimizer, self.xtol, self.ftol)
 
     def _size(self, task: Task) -> int:
-        return self.batch_size or parts.default_size(task, self._averages(task))
+        return self.batch_size or choose.default_size(task, self._averages(task))
 
     @property
     def _can_converge(self) -> bool:
@@ -78,38 +78,41 @@ class CovarianceLiso(Method):
                 "xtol and ftol do not apply with stochastic=True or an optimizer, where the answer "
                 "improves for as long as the run lasts. Leave them out and choose a budget."
             )
-        return self._engine(task).start(task, fold.unfold(task, task.x0))
+        return self._engine(task).start()
 
     def _draw(self, key: jax.Array, state: State) -> Draw:
         task = state._task
-        asked, log_q = self._engine(task).draw(task, state._search, key)
-        notes = asked if task.box or task.lattice else asked._replace(points=None)  # type: ignore[arg-type]
-        return Draw.of(fold.fold(task, asked.points), log_q, notes)
+        points, log_q, tags = self._engine(task).propose(state._search, key)
+        unfolded = points if task.box or task.lattice else None
+        return Draw.of(fold.fold(task, points), log_q, (unfolded, tags))
 
     def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> Search:
-        task, outcomes = state._task, None
-        if draw.levels is not None:
-            outcomes = jnp.concatenate([values[None], draw.levels])
+        task = state._task
+        if draw.extra is None:
+            points = fold.unfold(task, draw.points.T).T
+            tags = Tags.of(jnp.zeros_like(points), Role.FOREIGN)
+        else:
+            unfolded, tags = draw.extra
+            points = draw.points if unfolded is None else unfolded
+        outcomes = None if draw.levels is None else jnp.concatenate([values[None], draw.levels])
         values = jnp.where(jnp.isfinite(values), values, jnp.inf)
-        told = draw.extra or foreign(fold.unfold(task, draw.points.T).T, values)
-        points = draw.points if told.points is None else told.points
-        told = told._replace(
-            points=points, values=values, evaluated=draw.evaluated, outcomes=outcomes
-        )
-        left = task.budget - tally.num_evals + (0 if task.before is None else task.before)
-        return self._engine(task).update(task, state._search, told, Clock(tally.num_evals, left))
+        population = Population(points, values, outcomes, draw.evaluated, tags)
+        left = task.most_evals - tally.num_evals + (0 if task.before is None else task.before)
+        return self._engine(task).update(state._search, population, Clock(tally.num_evals, left))
 
     def _answer(self, state: State) -> jax.Array:
-        task, search = state._task, state._search
-        x = fold.fold(task, self._engine(task).answer(search))
-        is_final = self._averages(task) or task.limits is not None
-        return x if is_final else fold.snap(task, x, search.best.widths)
+        task = state._task
+        best = self._engine(task).answer(state._search)
+        x, is_final = fold.fold(task, best.point), self._averages(task) or task.limits is not None
+        return x if is_final else fold.snap(task, x, best.widths)
 
     def _verdict(self, state: State) -> Verdict:
-        limits, best = state._task.limits, state._search.standing.incumbent
-        is_feasible = best.is_feasible(limits)
-        value = jnp.where(is_feasible & ~jnp.isnan(best.value), best.value, jnp.inf)
-        allowance = jnp.where(is_feasible, best.slack + best.rounding, 0)
+        limits, best = state._task.limits, self._engine(state._task).answer(state._search).incumbent
+        assert limits is not None
+        assert best is not None
+        counts = is_feasible(limits, best)
+        value = jnp.where(counts & ~jnp.isnan(best.value), best.value, jnp.inf)
+        allowance = jnp.where(counts, best.slack + best.rounding, 0)
         return Verdict(self._answer(state), value, best.levels, allowance)
 
     def _report(self, state: State) -> Report:

@@ -42,6 +42,11 @@ class Task:
     pace: Any = (
         None  # under a time limit: how much of `budget` an evaluation stands for, at least 1
     )
+    allowance: Any = None  # the budget as a traced number, in a program that serves any budget
+
+    @property
+    def most_evals(self) -> Any:
+        return self.budget if self.allowance is None else self.allowance
 
     @property
     def dim(self) -> int:
@@ -71,7 +76,7 @@ class Task:
             + " with integrality" * is_whole
         )
 
-    def paced(self, evaluations: int) -> Any:
+    def paced(self, evaluations: Any) -> Any:
         """The part of the budget that so many evaluations stand for."""
         return evaluations if self.pace is None else evaluations * self.pace
 

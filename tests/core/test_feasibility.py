@@ -56,6 +56,14 @@ def test_contradictory_limits_in_float64(gap):
     assert not scipy.optimize.minimize(fun, x0, **options).success
 
 
+def test_a_search_that_wanders_far_earns_no_room_between_two_inequalities(x64):
+    limits = np.array([[-np.inf, 1e-5], [0, np.inf]])
+    apart = liso.Constraint(lambda x: jnp.full(2, x[0] - x[1]), *limits)
+    for key in jax.random.split(KEY, 20):
+        options = {"key": key, "budget": 600, "constraints": apart}
+        assert not liso.minimize(lambda x: (x[0] - x[1]) ** 2, np.full(2, 1e6), **options).success
+
+
 @jax.jit
 def whole(key, start, goal, weights, lower, upper):
     line = liso.Constraint(lambda x: sum(x * weights), lower, upper)

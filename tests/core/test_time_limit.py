@@ -9,7 +9,7 @@ from toy_environments import Steer
 
 import liso_jax as liso
 from liso_jax import rl
-from liso_jax._driver import running, time_limit
+from liso_jax._driver import compiling, running, time_limit
 from liso_jax._math.success_rule import SuccessRule
 from liso_jax._problem.task import Task
 
@@ -72,11 +72,12 @@ def test_a_vast_budget_keeps_the_end_of_the_time_for_a_polish(monkeypatch):
     shares, paced = [], Task.paced
 
     def spy(self, evaluations):
-        jax.debug.callback(shares.append, paced(self, evaluations) / evaluations / self.budget)
+        jax.debug.callback(shares.append, paced(self, evaluations) / evaluations / self.most_evals)
         return paced(self, evaluations)
 
     monkeypatch.setattr(Task, "paced", spy)
-    result = solve(budget=VAST + 1, max_seconds=400.5)  # a budget of its own, to be traced anew
+    compiling._programs_for.cache_clear()  # so that it is traced anew
+    result = solve(max_seconds=400.5)
     assert float(shares[-1]) == pytest.approx(1 / (400 * SIZE), rel=0.03)
     assert np.abs(jax.grad(ripples)(result.x)).max() < 0.1
 

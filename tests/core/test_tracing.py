@@ -11,7 +11,7 @@ from toy_environments import ThreeSteps
 
 import liso_jax as liso
 from liso_jax import experiments, rl
-from liso_jax._driver import compiling
+from liso_jax._driver import compiling, loop
 from liso_jax._pytrees.traced import trace
 
 
@@ -65,6 +65,21 @@ def test_a_new_lambda_with_new_numbers_compiles_nothing(compilations):
         x = solve(lambda x: jax.nn.relu(bowl(x - shift, y)))  # noqa: B023
         np.testing.assert_allclose(x, shift + y, atol=0.05)
     assert not compilations
+
+
+def test_another_budget_compiles_nothing_and_is_spent_exactly(compilations):
+    def run(budget):
+        return liso.minimize(bowl, jnp.zeros(2), key=KEY, budget=budget)
+
+    run(100)
+    compilations.clear()
+    results = {budget: run(budget) for budget in (3, 11, 14, 1003)}
+    assert not compilations
+    for budget, result in results.items():
+        steps = -(-(budget - 1) // 5)
+        marks = np.minimum(5 * loop.log_checkpoints(steps), budget - 1)
+        assert result.num_evals == budget
+        np.testing.assert_array_equal(result.history.num_evals, marks)
 
 
 @pytest.mark.slow

@@ -133,7 +133,7 @@ class Diagonal(NamedTuple):
 Gaussian: TypeAlias = Full | LowRank | Diagonal
 
 
-def first(task: Task, mean: Float[Array, " d"], form: type[Gaussian]) -> Gaussian:
+def first_gaussian(task: Task, mean: Float[Array, " d"], form: type[Gaussian]) -> Gaussian:
     if form is Diagonal:
         return Diagonal(mean, task.widths)
     if form is LowRank:
@@ -144,6 +144,25 @@ def first(task: Task, mean: Float[Array, " d"], form: type[Gaussian]) -> Gaussia
     if sigma.ndim == 1:
         return Full(mean, jnp.diag(sigma), jnp.diag(1 / sigma), jnp.log(sigma).mean())
     return Full(mean, sigma, jnp.linalg.inv(sigma), jnp.log(diagonal(sigma)).mean())
+
+
+def resolution(task: Task, mean: Float[Array, " d"]) -> Float[Array, " d"]:
+    """The least widths that the floats can hold around `mean`."""
+    return jnp.finfo(task.dtype).eps * (jnp.abs(mean) + 1e-4 * task.near_widths)
+
+
+def resolved(task: Task, gaussian: Gaussian, log_growth: Float[Array, " *d"]) -> Gaussian:
+    """Scaled, but not so far down that mirrored points would round to one."""
+    floor = jnp.log(4 * resolution(task, gaussian.mean) / gaussian.widths)
+    return gaussian.scaled(jnp.maximum(log_growth, floor))
+
+
+def within_bounds(task: Task, gaussian: Gaussian) -> Gaussian:
+    """Folded, f repeats itself, so a coordinate wider than its range would never narrow again."""
+    if task.box is None:
+        return gaussian
+    widest = jnp.maximum(task.box.upper / 3 - task.box.lower / 3, task.widths)  # as in pycma
+    return gaussian.scaled(jnp.minimum(jnp.log(widest / gaussian.widths), 0))
 
 
 def _orthonormal(axes: Float[Array, "k d"], ranks: Float[Array, " k"]) -> Float[Array, "k d"]:

@@ -1,6 +1,6 @@
 """A linear model of the constraints, and Newton steps on it toward a feasible point.
 
-Samples never meet an equality, and seldom meet several inequalities at once. So one slot of each
+Samples never meet an equality, and seldom meet several inequalities at once. So one point of each
 batch takes the most promising point and moves it onto the limits, over as many batches as it takes.
 """
 
@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._math.linalg import conjugate_gradients, matmul
 from liso_jax._math.weights import ratio
-from liso_jax._methods.covariance.distribution import Gaussian
+from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._problem.constraints import Limits
 
 _FIT_ITERATIONS = 5  # whitened samples are nearly orthogonal

@@ -17,7 +17,6 @@ _SOFT, _STIFF = 0.2, 1.5  # the band for a penalty's curvature, as a share of th
 _PENALTY_RATE = 0.35  # of its logarithm
 _MULTIPLIER_RATE = 0.5  # of the classic update; twice that under a trusted surrogate
 _BALANCE = 3.0  # a constraint pushes at most so many times as hard as f pulls
-_HASTE = 30.0  # and so many times harder still while the whole batch is far from its limit
 _BARRIER_RATE = 2.0
 
 
@@ -29,24 +28,26 @@ class Spreads(NamedTuple):
     levels: Float[Array, " m"]
 
 
-class Prices(NamedTuple):
+class Lagrangian(NamedTuple):
     multipliers: Float[Array, " m"]
-    give: Float[Array, " m"]  # 1 / sqrt(penalty), which overflows later; 0 until it is known
+    tolerances: Float[Array, " m"]  # 1 / sqrt(penalty), which overflows later; 0 until known
     walls: Float[Array, " m"]  # 1 if f has failed beyond the limits; -1 once it has not
     barrier: Scalar  # the weight of the logarithm that keeps the search off the walls
 
     @classmethod
-    def none(cls, limits: Limits) -> "Prices":
+    def none(cls, limits: Limits) -> "Lagrangian":
         zeros = jnp.zeros_like(limits.lower)
         return cls(zeros, zeros, zeros, zeros[0])
 
-    def charge(self, limits: Limits, levels: Float[Array, "*n m"]) -> Float[Array, " *n"]:
-        """What the merit adds to the value."""
+    def merits(self, limits: Limits, outcomes: Float[Array, " 1+m *n"]) -> Float[Array, " *n"]:
+        """f + sum(multiplier r + (r / tolerance)^2 / 2), for residuals r. +inf for a failure."""
+        levels = outcomes[1:].T
         residuals = self._residuals(limits, levels)
-        priced = self.multipliers * residuals + ratio(residuals, self.give) ** 2 / 2
+        terms = self.multipliers * residuals + ratio(residuals, self.tolerances) ** 2 / 2
         gaps = jnp.stack([levels - limits.lower, limits.upper - levels])
-        logs = jnp.log(jnp.where(gaps == jnp.inf, 1, ratio(gaps, self.give))).sum(0)
-        return jnp.where(self.walls > 0, -self.barrier * logs, priced).sum(-1)
+        logs = jnp.log(jnp.where(gaps == jnp.inf, 1, ratio(gaps, self.tolerances))).sum(0)
+        merits = outcomes[0] + jnp.where(self.walls > 0, -self.barrier * logs, terms).sum(-1)
+        return jnp.where(jnp.isfinite(merits), merits, jnp.inf)
 
     def is_active(self, limits: Limits, levels: Float[Array, "*n m"]) -> Bool[Array, "*n m"]:
         return self._residuals(limits, levels) != self._idle
@@ -57,7 +58,7 @@ class Prices(NamedTuple):
         values: Float[Array, " n"],
         levels: Float[Array, "n m"],
         spreads: Spreads,
-    ) -> "Prices":
+    ) -> "Lagrangian":
         """Ready for a batch: with a penalty for each level that had none, and with its walls.
 
         Where f fails beyond a limit, only an interior-point method gets values to learn from. Its
@@ -76,7 +77,9 @@ class Prices(NamedTuple):
         failing = (is_beyond.any(0) & ~has_value).mean(dtype=values.dtype)
         barrier = self.barrier * jnp.exp(_BARRIER_RATE * (failing - 0.5) * has_value.any())
         return self._replace(
-            give=jnp.where(self.give > 0, self.give, jnp.fmax(size / unit**0.5, 0)),
+            tolerances=jnp.where(
+                self.tolerances > 0, self.tolerances, jnp.fmax(size / unit**0.5, 0)
+            ),
             walls=jnp.where(is_open, -1, walls),
             barrier=jnp.where((self.barrier > 0) & (walls > 0).any(), barrier, spreads.value),
         )
@@ -90,34 +93,33 @@ class Prices(NamedTuple):
         dim: int,
         rate: Scalar,
         trust: Scalar,
-    ) -> "Prices":
+    ) -> "Lagrangian":
         """After a step to where the levels are `expected`. The batch has `touched` some limits."""
         residuals = self._residuals(limits, expected)
-        force = ratio(ratio(residuals, self.give), self.give)
+        force = ratio(ratio(residuals, self.tolerances), self.tolerances)
         # A multiplier balances f's slope. Beyond that it would only wind up on the way in.
         enough = jnp.where(spreads.levels > 0, _BALANCE * spreads.value / spreads.levels, jnp.inf)
         most = jnp.maximum(enough, jnp.abs(self.multipliers) * (1 - rate / 2))
         multipliers = self.multipliers + _MULTIPLIER_RATE * (rate + trust) * force
 
         # A soft penalty makes the multiplier slow, and a stiff one makes the search slow.
-        share = ratio(spreads.levels, self.give) ** 2 * dim**0.5 / spreads.merit
+        share = ratio(spreads.levels, self.tolerances) ** 2 * dim**0.5 / spreads.merit
         lag = jnp.abs(residuals) / (2 * spreads.levels)
-        room = enough / jnp.abs(force)
-        lack = jnp.minimum(jnp.fmax(_SOFT / share, lag), room * jnp.fmax(lag, 1).clip(1, _HASTE))
+        lack = jnp.minimum(jnp.fmax(_SOFT / share, lag), enough / jnp.abs(force))
         is_soft, rise = lack > 1, jnp.maximum(jnp.log(lack), 1)
         fall = jnp.where(share > _STIFF, jnp.maximum(jnp.log(share / _STIFF), 1), 0)
         change = jnp.where(touched & (spreads.merit > 0), jnp.where(is_soft, rise, -fall), 0)
-        give = self.give * jnp.exp(-_PENALTY_RATE * rate * change.clip(-15, 15) / 2)
+        tolerances = self.tolerances * jnp.exp(-_PENALTY_RATE * rate * change.clip(-15, 15) / 2)
 
-        is_sound = jnp.isfinite(multipliers + give) & (self.walls <= 0)
+        is_sound = jnp.isfinite(multipliers + tolerances) & (self.walls <= 0)
         return self._replace(
             multipliers=jnp.where(is_sound, multipliers.clip(-most, most), self.multipliers),
-            give=jnp.where(is_sound, give, self.give),
+            tolerances=jnp.where(is_sound, tolerances, self.tolerances),
         )
 
     @property
     def _idle(self) -> Float[Array, " m"]:
-        return -self.multipliers * self.give * self.give
+        return -self.multipliers * self.tolerances * self.tolerances
 
     def _residuals(self, limits: Limits, levels: Float[Array, "*n m"]) -> Float[Array, "*n m"]:
         """The distance past an active limit; a constant where the limit is out of reach."""

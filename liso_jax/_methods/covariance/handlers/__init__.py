@@ -1,0 +1,1 @@
+"""Wrappers that make any strategy honour constraints and whole numbers."""

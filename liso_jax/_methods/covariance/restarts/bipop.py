@@ -1,0 +1,192 @@
+"""Restarts without noise. Large and small runs alternate, as in BIPOP-CMA-ES (Hansen, 2009)."""
+
+import dataclasses
+import enum
+import math
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from liso_jax._math import sampling
+from liso_jax._math.linalg import computed_once
+from liso_jax._methods.covariance.gaussian import Gaussian
+from liso_jax._methods.covariance.population import Population, Proposal, Role
+from liso_jax._methods.covariance.restarts.progress import Progress, is_sound, patience, trails
+from liso_jax._methods.covariance.restarts.schedule import (
+    Schedule,
+    numbered,
+    report_of,
+    somewhere_new,
+)
+from liso_jax._methods.covariance.strategy import Best, Clock, Memory, Run, Strategy
+from liso_jax._methods.covariance.weights import Weights
+from liso_jax._methods.state import Report
+from liso_jax._pytrees.structs import select
+
+_FIRST_LARGE_RATE = 0.25  # then halved, as IPOP-CMA-ES doubles its population
+_HEAD_START = 150.0  # evaluations a coordinate for small runs, less what the first run spends
+_SMALL_SHARE = 0.7  # batches for small runs, for each of a large run
+_SWEEP_REACH = 1.5  # in starting sigmas, and down to a tenth of that
+_SWEEP_TRIAL, _LONGEST_SWEEP = 12.0, 150.0  # evaluations a coordinate
+_POLISH_SIZE = 0.01  # of the starting sigma
+_POLISH_PER_DIM, _POLISH_BATCHES = 100, 20  # what the end of the budget keeps for a polish
+_COOLING = 0.2  # of log sigma in a generation, as patience runs out
+
+
+class Kind(enum.IntEnum):
+    FIRST = 0
+    LARGE = 1  # learns ever more slowly, to see through ripples to the funnel beneath
+    SMALL = 2  # starts narrow somewhere new, to try separate basins quickly
+    SWEEP = 3  # redraws one coordinate of the best point at a time
+    POLISH = 4  # converges from a best point that a sweep found, or that a run left behind
+
+
+class Plan(NamedTuple):
+    """What kind of run this is, and what came before it."""
+
+    number: Int[Array, ""]
+    kind: Int[Array, ""]
+    age: Int[Array, ""]  # in batches
+    large_rate: Scalar  # the learning rate of the next large run
+    credit: Scalar  # the batches that small runs may spend
+    sweeps_help: Bool[Array, ""]
+
+    def is_a(self, kind: Kind) -> Bool[Array, ""]:
+        return self.kind == kind.value
+
+    def after_batch(self) -> "Plan":
+        spent = (self.is_a(Kind.SMALL) | self.is_a(Kind.FIRST)).astype(self.credit.dtype)
+        credit = self.credit + jnp.where(self.is_a(Kind.LARGE), _SMALL_SHARE, -spent)
+        credit = jnp.where(self.is_a(Kind.FIRST), jnp.maximum(credit, 0), credit)
+        return self._replace(age=self.age + 1, credit=credit)
+
+    def following(self, gained: Array, must_polish: Array) -> "Plan":
+        """The plan after a run that may have `gained` on the earlier ones."""
+        was_sweep = self.is_a(Kind.SWEEP)
+        # Sweeps pay only where the coordinates act separately, so they go on only if they help.
+        sweeps_help = jnp.where(was_sweep, gained, self.sweeps_help)
+        kind = jnp.where(self.credit > 0, Kind.SMALL.value, Kind.LARGE.value)
+        kind = jnp.where(gained & sweeps_help, Kind.SWEEP.value, kind)
+        kind = jnp.where(was_sweep & gained | must_polish, Kind.POLISH.value, kind)
+        rate = jnp.maximum(self.large_rate / (1 + self.is_a(Kind.LARGE)), 1e-3)
+        kind = kind.astype(jnp.int32)
+        return Plan(self.number + 1, kind, 0 * self.age, rate, self.credit, sweeps_help)
+
+
+class Restarting(NamedTuple, Generic[Memory]):
+    run: Run[Memory]
+    progress: Progress
+    plan: Plan
+    first: Gaussian
+
+
+@dataclasses.dataclass(frozen=True)
+class Bipop(Schedule[Restarting[Memory]]):
+    strategy: Strategy[Memory]
+    sweeps: bool
+    cools: bool
+    polishes_gains: bool  # each one, for where the least merit may never be feasible
+    xtol: float | jax.Array | None = None
+    ftol: float | jax.Array | None = None
+
+    def start(self, first: Gaussian, log_size: Array) -> Restarting[Memory]:
+        task, zero = self.strategy.task, jnp.zeros((), jnp.int32)
+        one = jnp.ones((), task.dtype)
+        credit = one * _HEAD_START * self._batches_per_dim
+        plan = Plan(zero, zero, zero, one * _FIRST_LARGE_RATE, credit, jnp.array(self.sweeps))
+        progress = Progress.start(jnp.full((), jnp.inf, task.value_dtype))
+        return Restarting(self.strategy.start(first.scaled(log_size), one), progress, plan, first)
+
+    def propose(self, runs: Restarting[Memory], best: Best, key: jax.Array) -> Proposal:
+        proposal = self.strategy.propose(runs.run, best, key)
+        if self.sweeps:
+            is_sweep = runs.plan.is_a(Kind.SWEEP)
+            proposal = proposal.with_probes(is_sweep, self._sweep(best.point, key), Role.SWEEP)
+        return numbered(proposal, runs.plan.number)
+
+    def better(self, best: Best, runs: Restarting[Memory], population: Population) -> Best:
+        return self.strategy.better(best, runs.run, population)
+
+    def update(
+        self, runs: Restarting[Memory], population: Population, best: Best, clock: Clock
+    ) -> tuple[Restarting[Memory], Best, Report]:
+        strategy, own = self.strategy, population.of_run(runs.plan.number)
+        run, summary = strategy.update(runs.run, own, best, clock)
+        progress = runs.progress.after(strategy, run, summary, own.values.min(), best.value)
+        if self.cools:
+            # Among ripples a run's steps are random, which gives sigma no reason to fall. It would
+            # end without having gone down into any of the minima around it.
+            cooling = (_COOLING * progress.stalled / patience(strategy)).astype(strategy.task.dtype)
+            cooling *= run.learning_rate * summary.weights.has_signal
+            run = run._replace(gaussian=run.gaussian.scaled(-computed_once(cooling)))
+        stepped = Restarting(run, progress, runs.plan.after_batch(), runs.first)
+        run, progress, plan, first = runs = select(own.is_told.any(), stepped, runs)
+
+        widths, has_settled = strategy.widths(run), progress.has_settled(strategy, run)
+        holds_best = (progress.best <= best.value) & jnp.isfinite(progress.best)
+        holds_best &= ~plan.is_a(Kind.SWEEP)
+        best = best._replace(widths=jnp.where(holds_best, widths, best.widths))
+        # A run may draw the best point of all, and then go on to a worse basin.
+        strayed = progress.has_gained & trails(summary.weights, progress.best)
+        if self.polishes_gains:
+            strayed = (best.value < progress.rival) & ~plan.is_a(Kind.POLISH)
+        converged = self._meets_tolerance(has_settled, widths, summary.weights, progress)
+        converged &= holds_best & ~strayed & (best.value < jnp.inf)
+
+        is_late = holds_best & progress.has_gained & plan.is_a(Kind.LARGE) & self._is_late(clock)
+        is_over = self._is_over(plan, progress, has_settled | ~is_sound(run)) | is_late
+        plan = plan.following(progress.has_gained, computed_once(strayed | is_late))
+        run = self._opening(plan, first, best.point, population.tags.normals)
+        fresh = Restarting(run, Progress.start(best.value), plan, first)
+        return select(computed_once(is_over), fresh, runs), best, report_of(summary, converged)
+
+    def _is_over(self, plan: Plan, progress: Progress, has_ended: Array) -> Bool[Array, ""]:
+        most = patience(self.strategy)
+        is_stuck = (progress.stalled > most) | (progress.creep.generations > 2 * most)
+        is_futile = ~progress.has_gained & (progress.stalled > _SWEEP_TRIAL * self._batches_per_dim)
+        is_futile |= plan.age > _LONGEST_SWEEP * self._batches_per_dim
+        return is_stuck | jnp.where(plan.is_a(Kind.SWEEP), is_futile, has_ended)
+
+    def _is_late(self, clock: Clock) -> Bool[Array, ""]:
+        """Whether only enough of the budget is left to polish the best point."""
+        task, size = self.strategy.task, self.strategy.size
+        kept = task.paced(jnp.maximum(_POLISH_PER_DIM * task.dim, _POLISH_BATCHES * size))
+        return (clock.left >= 0) & (clock.left < jnp.minimum(kept, task.most_evals // 4))
+
+    def _opening(
+        self, plan: Plan, first: Gaussian, best: Float[Array, " d"], normals: Float[Array, "d n"]
+    ) -> Run[Memory]:
+        task, is_polish = self.strategy.task, plan.is_a(Kind.POLISH)
+        log_size = jnp.where(is_polish, jnp.log(task.narrowing) + math.log(_POLISH_SIZE), 0)
+        at_best = first.scaled(log_size)._replace(mean=best)
+        elsewhere = somewhere_new(task, first, plan.number, normals)
+        gaussian = select(plan.is_a(Kind.SMALL), elsewhere, at_best)
+        rate = jnp.where(plan.is_a(Kind.LARGE), plan.large_rate, 1)
+        return self.strategy.start(gaussian, rate)._replace(is_polish=is_polish)
+
+    def _sweep(self, best: Float[Array, " d"], key: jax.Array) -> Float[Array, "d n"]:
+        """Copies of `best`, with one coordinate moved in each."""
+        task = self.strategy.task
+        which, length, side = sampling.uniform(key, (3, self.strategy.size), task.dtype, stream=1)
+        is_moved = jnp.arange(task.dim)[:, None] == (which * task.dim).astype(jnp.int32)
+        step = jnp.sign(side - 0.5) * _SWEEP_REACH * 10**-length
+        return best[:, None] + jnp.where(is_moved, task.widths[:, None] * step, 0)
+
+    def _meets_tolerance(
+        self, has_settled: Array, widths: Array, weights: Weights, progress: Progress
+    ) -> Bool[Array, ""]:
+        if self.xtol is None and self.ftol is None:
+            return jnp.array(False)
+        met = has_settled
+        if self.xtol is not None:
+            met |= widths.max() <= self.xtol
+        if self.ftol is not None:
+            met |= (weights.median - progress.best <= self.ftol) & (weights.spread > 0)
+        return met & progress.has_differed
+
+    @property
+    def _batches_per_dim(self) -> float:
+        """For one evaluation a coordinate."""
+        return self.strategy.task.dim / self.strategy.size

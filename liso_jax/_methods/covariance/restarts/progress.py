@@ -1,0 +1,115 @@
+"""How one run is going: whether it gains, stalls, creeps or has settled."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Scalar
+
+from liso_jax._methods.covariance import gaussian
+from liso_jax._methods.covariance.strategy import Memory, Run, Strategy, Summary, is_continuous
+from liso_jax._methods.covariance.weights import Weights
+from liso_jax._pytrees.structs import select
+
+_VALUE_RESOLUTION = 16  # in units of the last place
+# A run is hopeless once its spread of values is this share of how far it trails the best point.
+_HOPELESS = 0.02
+_FLAT_BATCHES = 4.0
+_LEVEL_FADE = 0.2
+_TINY = 1e-3  # a sigma, in starting sigmas; and a gain, as a share of the value
+# How long a run may go without progress: so many generations, and evaluations a coordinate.
+_PATIENCE, _PATIENCE_PER_DIM = 15.0, 45.0
+
+
+def patience(strategy: Strategy[Memory]) -> float:
+    """In generations: batches, times the learning rate."""
+    return _PATIENCE + _PATIENCE_PER_DIM * strategy.task.dim / strategy.size
+
+
+class Creep(NamedTuple):
+    """Along a cusp a run can gain a little in every batch, and never converge."""
+
+    value: Scalar  # when it last did more than creep
+    sigma: Scalar
+    generations: Scalar  # since then
+
+    def after(self, best: Scalar, sigma: Scalar, rate: Scalar) -> "Creep":
+        """A run creeps while it is tiny, gains next to nothing, and does not narrow."""
+        gains = best < self.value - _TINY * jnp.abs(best)
+        moves_on = (sigma > _TINY) | gains | (sigma < self.sigma / 2)
+        here = Creep(best, sigma.astype(best.dtype), jnp.zeros_like(best))
+        return select(moves_on, here, self._replace(generations=self.generations + rate))
+
+
+class Progress(NamedTuple):
+    best: Scalar
+    rival: Scalar  # the best value of all when the run began
+    level: Scalar  # a fading mean of the batches' medians
+    best_level: Scalar
+    stalled: Scalar  # generations since the best value or the level last fell
+    flat: Scalar  # a fading count of batches that promise no gain
+    has_differed: Bool[Array, ""]  # whether any batch's best value has stood out from rounding
+    creep: Creep
+
+    @classmethod
+    def start(cls, rival: Scalar) -> "Progress":
+        worst, zero, no = jnp.full_like(rival, jnp.inf), jnp.zeros_like(rival), jnp.array(False)
+        return cls(worst, rival, worst, worst, zero, zero, no, Creep(worst, worst, zero))
+
+    @property
+    def has_gained(self) -> Bool[Array, ""]:
+        return self.best < self.rival - _resolution(self.best)
+
+    def has_settled(self, strategy: Strategy[Memory], run: Run[Memory]) -> Bool[Array, ""]:
+        """Whether its values, or its points, can no longer be told apart."""
+        least = gaussian.resolution(strategy.task, run.gaussian.mean)
+        return (self.flat >= _FLAT_BATCHES) | (strategy.widths(run) < least).all()
+
+    def after(
+        self,
+        strategy: Strategy[Memory],
+        run: Run[Memory],
+        summary: Summary,
+        least: Scalar,
+        best_of_all: Scalar,
+    ) -> "Progress":
+        """Takes in a batch whose `least` value may be a probe's."""
+        weights, record, task = summary.weights, summary.record, strategy.task
+        rate, best = run.learning_rate.astype(least.dtype), jnp.minimum(least, record)
+        level = self.level + _LEVEL_FADE * rate * (weights.median - self.level)
+        level = jnp.where(jnp.isfinite(level), level, jnp.fmin(weights.median, self.level))
+        improved = (least < record) | (level < self.best_level)
+        stalled = jnp.where(improved, 0, jnp.maximum(self.stalled, summary.stalled) + rate)
+
+        # A sigma that is far too small blurs each batch too, but values still fall between them.
+        gains, is_behind = least < record - _resolution(least), trails(weights, best_of_all)
+        is_rounding = weights.grain <= _resolution(weights.best)
+        has_differed = self.has_differed | weights.has_signal & ~is_rounding
+        is_blurred = (weights.spread <= _resolution(weights.best)) & has_differed & ~gains
+        # Values that are equal without being rounded alike lie on a stair. The next may be lower.
+        is_stair = is_blurred & ~is_rounding & is_continuous(task)
+        has_waited = jnp.maximum(stalled, self.creep.generations) > patience(strategy) / 2
+        flat = jnp.where(gains & ~is_behind, 0, self.flat * (1 - 1 / (2 * _FLAT_BATCHES)))
+        flat += is_blurred & ~is_stair | is_behind | jnp.isinf(best)
+        return Progress(
+            best=best,
+            rival=self.rival,
+            level=level,
+            best_level=jnp.minimum(level, self.best_level),
+            stalled=stalled,
+            flat=jnp.where(is_stair & has_waited, _FLAT_BATCHES, flat),
+            has_differed=has_differed,
+            creep=self.creep.after(best, (run.gaussian.widths / task.near_widths).max(), rate),
+        )
+
+
+def trails(weights: Weights, best: Scalar) -> Bool[Array, ""]:
+    """Whether a batch lies above `best` by far more than its own spread."""
+    return weights.spread < _HOPELESS * (weights.best - best - _resolution(best))
+
+
+def is_sound(run: Run[Memory]) -> Bool[Array, ""]:
+    return jnp.isfinite(run.gaussian.mean + run.gaussian.widths + run.gaussian.log_size).all()
+
+
+def _resolution(value: Float[Array, ""]) -> Scalar:
+    return _VALUE_RESOLUTION * jnp.finfo(value.dtype).eps * jnp.abs(value)

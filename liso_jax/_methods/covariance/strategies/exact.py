@@ -1,0 +1,104 @@
+"""The search without noise: CMA-ES on Laplace weights, steered by a quadratic surrogate."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Scalar
+
+from liso_jax._math.linalg import computed_once, matmul
+from liso_jax._methods.covariance import cma
+from liso_jax._methods.covariance.gaussian import Gaussian, within_bounds
+from liso_jax._methods.covariance.population import Population, Proposal, Role
+from liso_jax._methods.covariance.strategy import Best, Clock, Run, Strategy, Summary, is_continuous
+from liso_jax._methods.covariance.surrogate.steering import Model, Surrogate
+from liso_jax._methods.covariance.weights import weigh
+from liso_jax._pytrees.structs import select
+
+_PROBE_TRUST = 0.02  # below it, the surrogate's minimum is not worth an evaluation
+_FOLLOW = 1.0  # the share of the way to a probe that is the run's best point
+# Both are over the dimension, as is the share of the way that one batch can hope to go.
+_RETREAT = 1.5  # the share of the way back to the best point
+_NARROWING = 0.45  # of log sigma
+
+
+class Memory(NamedTuple):
+    paths: cma.Paths
+    model: Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact(Strategy[Memory]):
+    surrogate: Surrogate
+    is_wide: bool  # then it draws mirrored pairs, whose average is better than any one point
+    backtracks: bool
+
+    def start(self, gaussian: Gaussian, learning_rate: Scalar) -> Run[Memory]:
+        zeros = jnp.zeros_like(gaussian.mean)
+        memory = Memory(cma.Paths(zeros, zeros), self.surrogate.start(self.task, gaussian))
+        return self._new_run(gaussian, learning_rate, memory, averages=False)
+
+    def propose(self, run: Run[Memory], best: Best, key: jax.Array) -> Proposal:
+        """The first point is the surrogate's minimum, or the start while no value is known."""
+        model, is_new = run.memory.model, jnp.isinf(best.value) & jnp.isinf(run.record.values)
+        is_probe = (np.arange(self.size) == 0) & ((model.trust > _PROBE_TRUST) | is_new)
+        samples = self._sample(run.gaussian, key, mirrored=self.is_wide)
+        return samples.with_probes(is_probe, model.minimum[:, None], Role.NEWTON)
+
+    def update(
+        self, run: Run[Memory], population: Population, best: Best, clock: Clock
+    ) -> tuple[Run[Memory], Summary]:
+        task, old, rate, (paths, model) = self.task, run.gaussian, run.learning_rate, run.memory
+        is_sample, z = population.has(Role.SAMPLE), cma.whiten(old, population.points)
+        has_samples = is_sample.any()
+
+        # The samples' weights move the mean and reshape the covariance.
+        weights = weigh(population.values, is_sample, task.dtype)
+        rates = cma.Rates.of(task.dim, self.size, rate)
+        step = cma.Step(matmul(z, weights.positive), jnp.linalg.norm(weights.positive)).times(rate)
+        mean = old.mean + old.offsets(step.direction)
+        gaussian = cma.reshape(old, paths, z, weights, rates)._replace(mean=mean)
+
+        # The mean jumps to a probe that is the run's best point. The surrogate goes on from there.
+        evaluated, record = population.evaluated(task), run.record.values
+        index = jnp.argmin(evaluated.values)
+        winner = evaluated.at(index)
+        jumps = ~is_sample[index] & (winner.values < record) & jnp.isfinite(record)
+        jumps &= ~(has_samples & self.is_wide)
+        mean += jnp.where(jumps, _FOLLOW * (winner.points - mean), 0)
+        jump, may_grow = gaussian.whiten(mean[:, None])[:, 0], population.has(Role.NEWTON)[index]
+        gaussian, model, move = self.surrogate.steer(
+            task, gaussian._replace(mean=mean), model, population, weights, rate, jumps & may_grow
+        )
+
+        # The path of the steps says if they were too long.
+        paths = select(has_samples, paths.after(step, jump + move, rates), paths)
+        is_blind = ~weights.has_signal | (weights.spread == 0) & is_continuous(task)
+        growth = has_samples * jnp.where(
+            is_blind,
+            rate * cma.blind_growth(weights, is_sample),
+            cma.log_growth(paths, rates, rate, model.trust),
+        )
+        gaussian = within_bounds(task, gaussian.scaled(computed_once(growth)))
+        if self.backtracks:
+            failed = (winner.values > record) & (record <= best.value)
+            gaussian = backtrack(old, gaussian, best, failed & weights.has_signal & (rate == 1))
+
+        leader = select(winner.values < record, winner, run.record)
+        run = run._replace(gaussian=gaussian, record=leader, memory=Memory(paths, model))
+        return run, Summary(weights, record, growth, model.trust)
+
+
+def backtrack(old: Gaussian, new: Gaussian, best: Best, failed: Bool[Array, ""]) -> Gaussian:
+    """`new`, nearer to `best` and narrower if the batch that `old` drew has `failed` to beat it.
+
+    The weights only compare a batch with itself. So a sigma that is decades too large would carry
+    the mean away from a good start, to wherever the function is least sensitive.
+    """
+    share = 1 / max(len(new.mean), 3)
+    mean = new.mean + jnp.where(failed, _RETREAT * share * (best.point - new.mean), 0)
+    # Steps that are taken back agree with each other, which the path would read as progress.
+    narrowing = _NARROWING * share + jnp.maximum(new.log_size - old.log_size, 0)
+    return new._replace(mean=mean).scaled(jnp.where(failed, -narrowing, 0))

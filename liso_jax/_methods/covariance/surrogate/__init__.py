@@ -1,0 +1,1 @@
+"""A quadratic model of f, and how it steers the search."""
