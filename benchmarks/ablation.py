@@ -39,7 +39,7 @@ NO_SURROGATE = {"choose._surrogate": lambda task, size: Surrogate(None)}
 NO_BACKTRACKING = {"exact._RETREAT": 0.0, "exact._NARROWING": 0.0}
 ONE_MINIMUM = 1, 2, *range(5, 15)
 SUITES = {
-    "one minimum": Suite(bbob(10, *ONE_MINIMUM), 20_000, 6, {
+    "one minimum": Suite(bbob(10, *ONE_MINIMUM), 20_000, 4, {
         "the surrogate": NO_SURROGATE,
         "power maps": {"warps._POWERS": (1,), "warps._OFFSETS": (1,)},
         "far points count less": {"kernel_fit._FAR_NOISE": 0.0},
@@ -55,7 +55,7 @@ SUITES = {
         "ties widen": {"cma._BLIND_GROWTH": 0.0},
         "samples at right angles": {"sampling._MOST_ORTHOGONAL": 0},
     }),
-    "many minima": Suite(bbob(5, 3, 4, *range(15, 25)), 10_000, 6, {
+    "many minima": Suite(bbob(5, 3, 4, *range(15, 25)), 10_000, 4, {
         "restarts": {"bipop.Bipop._is_over": lambda *_: False},
         "large runs": {"bipop._FIRST_LARGE_RATE": 1.0, "bipop._SMALL_SHARE": 1e9},
         "small runs": {"bipop._SMALL_SHARE": 0.0, "bipop._HEAD_START": 0.0},
@@ -81,7 +81,7 @@ SUITES = {
         "outliers leave the fit": {"noisy._OUTLIER": 1e30},
         "a young run learns its shape fast": {"noisy._YOUNG": 1e-9},
     }),
-    "lasting noise": Suite(lambda: ablation_problems.lasting_noise(4), 30_000, 12, {
+    "lasting noise": Suite(lambda: ablation_problems.lasting_noise(4), 30_000, 8, {
         "the answer is an average": {"noisy._LEASH": 0.0},
         "extrapolation to sigma = 0": {"pairs._EXTRAPOLATION": 0.0},
         "travel widens": {"noisy._TRAVEL": 1e9},
