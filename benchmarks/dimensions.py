@@ -10,8 +10,8 @@ from evosax.algorithms import CR_FM_NES
 from many_coordinates import batch_minima, evosax_loop, functions, liso_loop
 from timing import compile_timed
 
-# They include both sides of each place where the parts change: 14, 62 and 128.
-DIMS = [2, 4, 8, 14, 15, 32, 48, 62, 63, 128, 129, 300, 1000, 3000]
+# They include both sides of each place where the parts change: 14 and 128.
+DIMS = [2, 4, 8, 14, 15, 32, 48, 64, 128, 129, 300, 1000, 3000]
 NAMES = "scaled, 3 flat", "chain"
 MOST_DECADES = 12
 
