@@ -202,14 +202,16 @@ class PolicySearch(Job):
         group = np.zeros(size, int)
         if isinstance(method, PolicyStrategy):
             pair, sign, group = method.slots(task)
-            points = draw.extra.normals[:, pair], jnp.asarray(sign)
+            points = jnp.asarray(pair), jnp.asarray(sign)
         group = group if task.shares_noise else np.arange(size)
         own_keys = jax.random.split(key, group.max() + 1)[group] if group.any() else None
 
         def play(item: tuple[Any, Any]) -> tuple[jax.Array, Moments]:
             point, own_key = item
             if isinstance(method, PolicyStrategy):
-                parts = method.candidate(task, draw.extra.search, *point)
+                # Taken as a row, so that no step of an episode has to transpose it.
+                normals = draw.extra.normals.T[point[0]]
+                parts = method.candidate(task, draw.extra.search, normals, point[1])
                 candidate = self._candidate(*parts, moments)
             else:
                 candidate = self._at(point, moments)
