@@ -170,7 +170,6 @@ TUNING = {
     "Acrobot": lambda: rl.make("Acrobot-v1", max_steps=150),
     "MountainCarContinuous": lambda: rl.make("MountainCarContinuous-v0", max_steps=200),
     "Catch": lambda: rl.make("Catch-bsuite", max_steps=10),
-    "double_pendulum": lambda: _brax("inverted_double_pendulum", 30),
     "regulator": lambda: regulator,
     "docking": lambda: docking,
     "ball_on_beam": lambda: ball_on_beam,
