@@ -252,8 +252,8 @@ def test_observation_statistics_outlast_a_change_to_what_is_stored_beside_them(t
 
     first = train(checkpoint=(path := tmp_path / "run.npz"))
     signatures = json.loads(str(np.load(path)["header"]))["signatures"]
-    signatures["extra"] = [each if "moments" in each else "of old" for each in signatures["extra"]]
-    assert "of old" in signatures["extra"]
+    signatures["extra"] = [each.replace("mean_return", "of old") for each in signatures["extra"]]
+    assert "of old" in str(signatures["extra"])
     again = train(checkpoint=edited(tmp_path, path, signatures=signatures))
     assert again.policy.observation_mean == first.policy.observation_mean != 0
 
