@@ -159,7 +159,7 @@ def maze(key, x, move):
     return x, 1.0 * is_home, is_home
 
 
-def _brax(name, max_steps):
+def brax_task(name, max_steps):
     from brax import envs
 
     return rl.make(envs.get_environment(name, backend="spring"), max_steps=max_steps)
@@ -181,7 +181,7 @@ UNSEEN = {
     "CartPole": lambda: rl.make("CartPole-v1", max_steps=200),
     "MountainCar": lambda: rl.make("MountainCar-v0"),
     "FourRooms": lambda: rl.make("FourRooms-misc", max_steps=40),
-    "hopper": lambda: _brax("hopper", 40),
+    "hopper": lambda: brax_task("hopper", 40),
     "swing_up": lambda: swing_up,
     "quadrotor": lambda: quadrotor,
     "satellite": lambda: satellite,
