@@ -5,14 +5,10 @@ import contextlib
 import cocoex
 import numpy as np
 
+from liso_jax.experiments._bbob import suite
+
 FUNCTIONS = range(1, 25)
-GROUPS = {
-    "separable": range(1, 6),
-    "moderate": range(6, 10),
-    "ill-conditioned": range(10, 15),
-    "multimodal": range(15, 20),
-    "weak structure": range(20, 25),
-}
+GROUPS = {name: group for name, group in suite.GROUPS.items() if group[0] in FUNCTIONS}
 TARGETS = np.logspace(2, -8, 51)
 BUDGET_PER_DIM = 2000
 SIGMA = 2.0
