@@ -28,6 +28,7 @@ Play = Callable[[Float[Array, "d n"], Moments], tuple[Float[Array, " n"], Moment
 
 @dataclasses.dataclass(frozen=True)
 class Audition:
+    is_wanted: bool = False  # even if it cannot be paid for: a larger budget keeps the same policy
     width: int = 0  # the policies of a round
     each: int = 0  # their episodes
 
@@ -35,8 +36,9 @@ class Audition:
     def within(cls, budget: int) -> "Audition":
         slots = budget // (_SHARE * _ROUNDS)
         if slots < 2:
-            return cls()
-        return cls(min(slots, _MOST_WIDTH), min(max(slots // (4 * _MOST_WIDTH), 1), _MOST_EPISODES))
+            return cls(True)
+        each = min(max(slots // (4 * _MOST_WIDTH), 1), _MOST_EPISODES)
+        return cls(True, min(slots, _MOST_WIDTH), each)
 
     @property
     def episodes(self) -> int:

@@ -86,7 +86,7 @@ class PolicySearch(Job):
         return replace(self, race=dataclasses.replace(self.race, width=0))
 
     def first_extra(self) -> _Extra:
-        works_raw = jnp.array(False) if self.audition.width else None
+        works_raw = jnp.array(False) if self.audition.is_wanted else None
         return _Extra(self.moments, jnp.float32(jnp.nan), works_raw, jnp.int32(0))
 
     def opened(self, extra: _Extra) -> _Extra:
@@ -186,7 +186,7 @@ class PolicySearch(Job):
     ) -> Candidate:
         if moments is None:
             return Candidate(floats, factors=factors)
-        is_raw = moments.size == 0 if self.audition.width else None
+        is_raw = moments.size == 0 if self.audition.is_wanted else None
         return Candidate(floats, (moments.mean, moments.std()), is_raw, factors)
 
     def _play(self, candidate: Candidate, keys: jax.Array) -> tuple[jax.Array, Moments]:

@@ -125,7 +125,7 @@ def train(
 
     moments = Moments.empty(observation) if normalize_observations and not is_trained else None
     spare = budget if budget >= 2 * episodes else 0
-    audition = Audition.within(spare if moments is not None and params is not None else 0)
+    audition = Audition() if moments is None or params is None else Audition.within(spare)
     method = _defaults.method_for(method, first, x0, observation)
     block = math.gcd(test_episodes, _BLOCK) if any(getattr(method, "factored", ())) else 1
     race = Race.within(spare if confirm else 0, CURVE_INTERVALS + 1, block)
@@ -135,7 +135,7 @@ def train(
     like = Candidate(
         task.layout.like,
         None if moments is None else (moments.mean, moments.mean),
-        jax.ShapeDtypeStruct((), bool) if audition.width else None,
+        jax.ShapeDtypeStruct((), bool) if audition.is_wanted else None,
         no_factors(method, task),
     )
     episode = _trace_episode(env, first, like, key, mesh)

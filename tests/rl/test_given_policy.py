@@ -38,6 +38,13 @@ def test_under_vmap_each_start_is_judged_for_itself():
     assert blank.observation_mean > 10
 
 
+def test_a_run_too_short_for_an_audition_goes_on_with_a_larger_budget(tmp_path):
+    options = {"key": KEY, "checkpoint": tmp_path / "run.npz"}
+    for budget in (50, 100):
+        curve = rl.train(Room(), thermostat, jnp.zeros(2), budget=budget, **options).curve
+    assert curve.num_episodes[np.array([0, -1])].tolist() == [50, 100]
+
+
 @pytest.mark.parametrize("count", [10**9, 10**30])
 def test_too_many_episodes_are_refused_at_once(count):
     with pytest.raises((ValueError, MemoryError), match="test_episodes"):
