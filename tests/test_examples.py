@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -19,7 +20,11 @@ PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if EXAMPLE.search(page.
 def test_examples_print_what_their_comments_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(EXAMPLE.findall(page.read_text("utf-8")))
-    exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+    had_x64 = jax.config.jax_enable_x64
+    try:
+        exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+    finally:
+        jax.config.update("jax_enable_x64", had_x64)  # a page may set it, and later tests share it
     printed, promised = capsys.readouterr().out.splitlines(), PRINTS.findall(code)
     assert promised
     assert [line for line in promised if line not in printed] == [], printed
