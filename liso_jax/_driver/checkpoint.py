@@ -123,9 +123,10 @@ class Checkpoint:
         def leg(first: int) -> tuple[Job, dict[str, PyTree]]:
             """The job from evaluation `first` on, and the stored groups that fit it."""
             job = replace(self._job, task=replace(self._job.task, budget=goal - first))
+            begin = compiled(Job.begin, job.mesh, for_any_budget(job))  # it may need the mesh
             return job, {
                 name: _filled(like, name, signatures[name], arrays)
-                for name, like in _groups(jax.eval_shape(for_any_budget(job).begin, None)).items()
+                for name, like in _groups(jax.eval_shape(begin, None)).items()
                 if signature(like) == signatures.get(name)
             }
 
