@@ -114,7 +114,9 @@ class Bipop(Schedule[Restarting[Memory]]):
     ) -> tuple[Restarting[Memory], Best, Report]:
         strategy, own = self.strategy, population.of_run(runs.plan.number)
         run, summary = strategy.update(runs.run, own, best, clock)
-        progress = runs.progress.after(strategy, run, summary, own.values.min(), best.value)
+        least, may_stop = own.values.min(), self.xtol is not None or self.ftol is not None
+        is_final = may_stop and strategy.task.limits is None  # a merit drifts, and so always gains
+        progress = runs.progress.after(strategy, run, summary, least, best.value, is_final)
         if self.cools:
             # Among ripples a run's steps are random, which gives sigma no reason to fall. It would
             # end without having gone down into any of the minima around it.

@@ -71,8 +71,12 @@ class Progress(NamedTuple):
         summary: Summary,
         least: Scalar,
         best_of_all: Scalar,
+        is_final: bool = False,
     ) -> "Progress":
-        """Takes in a batch whose `least` value may be a probe's."""
+        """Takes in a batch whose `least` value may be a probe's.
+
+        If settling `is_final`, a mistake is a wrong answer and not a restart, so any gain counts.
+        """
         weights, record, task = summary.weights, summary.record, strategy.task
         rate, best = run.learning_rate.astype(least.dtype), jnp.minimum(least, record)
         level = self.level + _LEVEL_FADE * rate * (weights.median - self.level)
@@ -81,7 +85,8 @@ class Progress(NamedTuple):
         stalled = jnp.where(improved, 0, jnp.maximum(self.stalled, summary.stalled) + rate)
 
         # A sigma that is far too small blurs each batch too, but values still fall between them.
-        gains, is_behind = least < record - _resolution(least), trails(weights, best_of_all)
+        gains = least < record - (0 if is_final else _resolution(least))
+        is_behind = trails(weights, best_of_all)
         is_rounding = weights.grain <= _resolution(weights.best)
         has_differed = self.has_differed | weights.has_signal & ~is_rounding
         is_blurred = (weights.spread <= _resolution(weights.best)) & has_differed & ~gains
