@@ -20,7 +20,7 @@ from liso_jax.rl._audition import Audition
 from liso_jax.rl._factors import Factors
 from liso_jax.rl._moments import Moments
 from liso_jax.rl._race import ROUNDS, Race, Standing
-from liso_jax.rl._strategy import PolicyStrategy, no_factors
+from liso_jax.rl._strategy import PolicyStrategy, factored_leaves, no_factors
 
 CURVE_INTERVALS = 20
 
@@ -174,7 +174,7 @@ class PolicySearch(Job):
     @property
     def _chunk_of_points(self) -> int | None:
         """Large policies that share no weights play one after another."""
-        return 1 if any(getattr(self.method, "factored", ())) else self.chunk_size
+        return 1 if any(factored_leaves(self.method)) else self.chunk_size
 
     def _at(self, point: jax.Array, moments: Moments | None) -> Candidate:
         return self._candidate(

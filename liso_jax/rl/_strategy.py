@@ -175,10 +175,14 @@ class PolicyStrategy(Method):
             weight, noise = ends
 
 
+def factored_leaves(method: Method) -> tuple[bool, ...]:
+    """Which leaves the method perturbs by factors. No other method does so."""
+    return method.factored if isinstance(method, PolicyStrategy) else ()
+
+
 def no_factors(method: Method, task: Task) -> list[Factors | None]:
     """Factors like those of the method's candidates, that add nothing."""
-    factored = method.factored if isinstance(method, PolicyStrategy) else ()
     return [
         (jnp.zeros(shape[0], task.dtype), jnp.zeros(shape[1], task.dtype)) if is_factored else None
-        for shape, is_factored in zip(task.layout.shapes, factored, strict=False)
+        for shape, is_factored in zip(task.layout.shapes, factored_leaves(method), strict=False)
     ]

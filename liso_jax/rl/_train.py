@@ -28,7 +28,7 @@ from liso_jax.rl._policy import Policy, check_memory, make_policy, settled
 from liso_jax.rl._race import Race
 from liso_jax.rl._rollout import check_episodes, first_observation, play
 from liso_jax.rl._search import CURVE_INTERVALS, Candidate, Curve, PolicySearch
-from liso_jax.rl._strategy import no_factors
+from liso_jax.rl._strategy import factored_leaves, no_factors
 from liso_jax.rl._trainable import floats_of, with_floats
 
 _BLOCK = 16  # episodes of a large policy, from which on their products are no longer memory-bound
@@ -127,7 +127,7 @@ def train(
     spare = budget if budget >= 2 * episodes else 0
     audition = Audition() if moments is None or params is None else Audition.within(spare)
     method = _defaults.method_for(method, first, x0, observation)
-    block = math.gcd(test_episodes, _BLOCK) if any(getattr(method, "factored", ())) else 1
+    block = math.gcd(test_episodes, _BLOCK) if any(factored_leaves(method)) else 1
     race = Race.within(spare if confirm else 0, CURVE_INTERVALS + 1, block)
     candidates = (budget - race.episodes - audition.episodes) // episodes
     task = _defaults.task_for(method, x0, candidates, is_trained)
