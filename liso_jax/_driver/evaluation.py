@@ -20,7 +20,6 @@ class Evaluator:
 
     objective: Traced
     chunk_size: int | None = None
-    common_random_numbers: bool = False
     mesh: Mesh | None = None  # if given, call inside `sharding.on_every_device`
 
     def has_spare_lanes(self, size: int) -> bool:
@@ -48,7 +47,7 @@ class Evaluator:
 
     def at(self, task: Task, points: jax.Array, key: jax.Array) -> jax.Array:
         size = points.shape[1]
-        own_keys = task.stochastic and not self.common_random_numbers
+        own_keys = task.stochastic and not task.shares_noise
         keys = jax.random.split(key, size) if own_keys else None
 
         def value(item: tuple[jax.Array, jax.Array | None]) -> jax.Array:

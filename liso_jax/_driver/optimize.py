@@ -204,7 +204,7 @@ def _make_job(
     listed = as_list(constraints, has_aux=has_aux)
     trace = functools.partial(trace_objective, fun, args, task, key, mesh, sign, listed, has_aux)
     function, task = trace()
-    options = target, sign, chunk_size, bool(common_random_numbers), read_known(known, task)
+    options = target, sign, chunk_size, read_known(known, task)
     return Search(
         method,
         task,

@@ -29,7 +29,6 @@ class Search(Job):
     target: Any  # as minimized, or None
     sign: int = static()
     chunk_size: int | None = static()
-    common_random_numbers: bool = static()
     known: Any = None  # flat points, their values in the user's sign, and which are usable
     known_levels: Any = None  # a row for each of them, if they were given
     with_aux: Traced | None = None  # `function`, but it returns a pair
@@ -128,7 +127,7 @@ class Search(Job):
 
     @property
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.function, self.chunk_size, self.common_random_numbers, self.mesh)
+        return Evaluator(self.function, self.chunk_size, self.mesh)
 
     def _observe(self, state: State, extra: None) -> tuple[jax.Array, ...]:
         return state._tally.num_evals, state._tally.best_fun, answer(self.method, state)
