@@ -1,11 +1,9 @@
 """Gradient-free optimization in JAX by Laplace importance sampling."""
 
-from liso_jax._driver.fit import Fit
-from liso_jax._driver.least_squares import least_squares
-from liso_jax._driver.optimize import maximize, minimize
-from liso_jax._driver.posterior import posterior
-from liso_jax._driver.posterior_result import Posterior
-from liso_jax._driver.result import History, Result, Status
+from liso_jax._api.least_squares import least_squares
+from liso_jax._api.optimize import maximize, minimize
+from liso_jax._api.posterior import posterior
+from liso_jax._jax.structs import static
 from liso_jax._math.average import Average, laplace_average
 from liso_jax._math.proposals import Gaussian, Laplace, Proposal, Region, StudentT, Uniform
 from liso_jax._math.temperature import paper_schedule
@@ -19,7 +17,9 @@ from liso_jax._methods.liso import Liso
 from liso_jax._methods.random_search import RandomSearch
 from liso_jax._methods.state import Batch, Info, State
 from liso_jax._problem.constraints import Constraint
-from liso_jax._pytrees.structs import static
+from liso_jax._run.fit import Fit
+from liso_jax._run.posterior_result import Posterior
+from liso_jax._run.result import History, Result, Status
 
 __version__ = "0.3.0"
 

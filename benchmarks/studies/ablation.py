@@ -18,9 +18,9 @@ import numpy as np
 import liso_jax as liso
 from benchmarks.problems import ablation as ablation_problems
 from liso_jax import experiments
-from liso_jax._driver import compiling
+from liso_jax._jax.structs import struct
 from liso_jax._methods.covariance.surrogate.steering import Surrogate
-from liso_jax._pytrees.structs import struct
+from liso_jax._run import compiling
 
 TINY = ["--suites sums --only sweeps --seeds 2"]
 

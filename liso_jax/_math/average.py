@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import PyTree, struct
 from liso_jax._math import temperature, weights
 from liso_jax._math.linalg import matmul
 from liso_jax._math.temperature import Alpha
 from liso_jax._problem.checks import is_concrete
-from liso_jax._pytrees.structs import PyTree, struct
 
 
 @struct

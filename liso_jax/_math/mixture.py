@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp, ndtri
 from jaxtyping import Array, Float, Int
 
+from liso_jax._jax.structs import select
 from liso_jax._math import shears, weights
 from liso_jax._math.frames import Frame
 from liso_jax._math.linalg import column_squares, matmul
 from liso_jax._math.shears import Shear
-from liso_jax._pytrees.structs import select
 
 _DF = 6  # even, so that a chi-square is a sum of logarithms
 # Each part has two twins with 2 degrees of freedom, which bound the weights (Hesterberg, 1995). One

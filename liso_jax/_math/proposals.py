@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax.scipy import special, stats
 from jax.scipy.linalg import solve_triangular
 
+from liso_jax._jax.structs import struct
 from liso_jax._math import sampling
 from liso_jax._math.linalg import column_squares, matmul
 from liso_jax._problem.checks import float_setting
-from liso_jax._pytrees.structs import struct
 
 
 class Region(NamedTuple):

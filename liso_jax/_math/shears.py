@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from liso_jax._jax.structs import select
 from liso_jax._math import sampling
 from liso_jax._math.frames import Frame
 from liso_jax._math.linalg import column_squares, conjugate_gradients, matmul
-from liso_jax._pytrees.structs import select
 
 _MOST = 8
 _REACH = 4.0  # deviations, beyond which a parabola goes on straight, lest shears compound

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import static, struct
 from liso_jax._math import weights
 from liso_jax._problem.checks import float_setting, whole_number
-from liso_jax._pytrees.structs import static, struct
 
 Schedule: TypeAlias = Callable[[Any], Any]
 Alpha: TypeAlias = float | jax.Array | Schedule | None

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import replace, select
 from liso_jax._math.quadratic import num_coefficients
 from liso_jax._methods.hooks import Hooks
 from liso_jax._methods.state import Draw, State
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import replace, select
 
 
 def absorb(

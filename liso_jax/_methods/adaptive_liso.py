@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from liso_jax._jax.structs import PyTree, static, struct
 from liso_jax._math import sampling
 from liso_jax._math.proposals import Proposal
 from liso_jax._math.temperature import Alpha
@@ -13,7 +14,6 @@ from liso_jax._methods.averaging import AveragingMethod
 from liso_jax._methods.base import answer
 from liso_jax._methods.state import Draw, State
 from liso_jax._problem.checks import float_setting
-from liso_jax._pytrees.structs import PyTree, static, struct
 
 
 @struct

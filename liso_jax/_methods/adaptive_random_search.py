@@ -2,9 +2,9 @@
 
 import jax
 
+from liso_jax._jax.structs import struct
 from liso_jax._methods.random_search import RandomSearch
 from liso_jax._methods.state import Draw, State
-from liso_jax._pytrees.structs import struct
 
 
 @struct

@@ -2,12 +2,12 @@
 
 import jax
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._math import archive, ladder
 from liso_jax._math.temperature import Alpha, check_alpha
 from liso_jax._methods.drawing import ProposalMethod
 from liso_jax._methods.state import Draw, Report, State, Tally
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree
 
 
 class AveragingMethod(ProposalMethod):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import PyTree, replace
 from liso_jax._methods.absorbing import absorb, adopt
 from liso_jax._methods.hooks import Hooks
 from liso_jax._methods.state import Batch, Info, State, Tally
@@ -15,7 +16,6 @@ from liso_jax._problem import checks, known
 from liso_jax._problem.constraints import Constraint, Limits, as_list, shapes_at
 from liso_jax._problem.scales import is_matrix
 from liso_jax._problem.task import Task, check_budget, make_task
-from liso_jax._pytrees.structs import PyTree, replace
 
 _NARROW = 0.01  # of sigma: above the root of float32's precision, to which a minimum can be placed
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from liso_jax._jax.structs import PyTree, static, struct
 from liso_jax._math import fold
 from liso_jax._methods.base import Method
 from liso_jax._methods.covariance import choose
@@ -14,7 +15,6 @@ from liso_jax._methods.covariance.strategy import Clock
 from liso_jax._methods.state import Draw, Report, State, Tally, Verdict
 from liso_jax._problem.checks import float_setting, whole_number
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree, static, struct
 
 _PER_STEP = 16  # coordinates of a fit for each point of its batch, to share a step's decomposition
 

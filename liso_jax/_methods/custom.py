@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from liso_jax._jax.structs import PyTree, static, struct
 from liso_jax._methods.base import Method
 from liso_jax._methods.state import Draw, State, Tally
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree, static, struct
 
 
 @struct

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from liso_jax._jax.structs import static, struct
 from liso_jax._math.proposals import Gaussian, Proposal, Region
 from liso_jax._methods.base import Method
 from liso_jax._methods.state import Draw
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import static, struct
 
 GAUSSIAN = Gaussian()
 

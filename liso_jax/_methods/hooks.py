@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import jax
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._methods.state import Draw, Report, State, Tally, Verdict
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree
 
 
 class Hooks(abc.ABC):

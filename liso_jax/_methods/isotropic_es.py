@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from liso_jax._jax.structs import PyTree, select, static, struct
 from liso_jax._math import weights
 from liso_jax._math.linalg import matmul
 from liso_jax._math.proposals import Proposal
@@ -12,7 +13,6 @@ from liso_jax._methods.base import answer
 from liso_jax._methods.drawing import GAUSSIAN, ProposalMethod
 from liso_jax._methods.state import Draw, Report, State, Tally
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree, select, static, struct
 
 
 class _Parents(NamedTuple):

@@ -2,12 +2,12 @@
 
 import jax
 
+from liso_jax._jax.structs import PyTree, static, struct
 from liso_jax._math.proposals import Proposal
 from liso_jax._math.temperature import Alpha
 from liso_jax._methods.averaging import AveragingMethod
 from liso_jax._methods.drawing import GAUSSIAN
 from liso_jax._methods.state import Draw, State
-from liso_jax._pytrees.structs import PyTree, static, struct
 
 
 @struct

@@ -2,11 +2,11 @@
 
 import jax
 
+from liso_jax._jax.structs import PyTree, static, struct
 from liso_jax._math.proposals import Proposal
 from liso_jax._methods.drawing import GAUSSIAN, ProposalMethod
 from liso_jax._methods.state import Draw, State, Tally
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree, static, struct
 
 
 @struct

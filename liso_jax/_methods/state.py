@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from liso_jax._jax.structs import PyTree, struct
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree, struct
 
 
 class Draw(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from liso_jax._pytrees.structs import PyTree
+from liso_jax._jax.structs import PyTree
 
 
 def is_concrete(tree: PyTree) -> bool:

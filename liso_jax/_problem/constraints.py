@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import static, struct
 from liso_jax._problem.checks import flag, is_concrete, masked_as_nan
-from liso_jax._pytrees.structs import static, struct
 
 
 @struct

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import DictKey, GetAttrKey, SequenceKey, keystr
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._problem.checks import is_concrete, masked_as_nan
 from liso_jax._problem.layout import Layout
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree
 
 MOST_WRONG = 2  # one wrong value may be a slip. With a second, they may be another function's
 

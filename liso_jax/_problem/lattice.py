@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import replace, static, struct
 from liso_jax._problem.checks import is_concrete
 from liso_jax._problem.layout import Layout
-from liso_jax._pytrees.structs import replace, static, struct
 
 
 @struct

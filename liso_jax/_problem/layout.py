@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._problem.checks import is_concrete
-from liso_jax._pytrees.structs import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

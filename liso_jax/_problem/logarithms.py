@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import static, struct
 from liso_jax._problem.checks import is_concrete
 from liso_jax._problem.lattice import Lattice
 from liso_jax._problem.layout import Layout
-from liso_jax._pytrees.structs import static, struct
 
 _MOST_LISTED = 12  # coordinates, in a message
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._problem.checks import is_concrete, require_memory
 from liso_jax._problem.layout import Layout
 from liso_jax._problem.logarithms import logarithms
-from liso_jax._pytrees.structs import PyTree
 
 _NO_BOUND = 1e6  # times the start's scale: such a range only stands for "none"
 _WIDEST_LOG = float(np.log(_NO_BOUND)) / 4  # so that (1e-30, 1e30) does not throw the start away

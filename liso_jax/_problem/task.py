@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import PyTree, replace, static, struct
 from liso_jax._problem import lattice, pairs, scales
 from liso_jax._problem.checks import is_concrete, whole_number
 from liso_jax._problem.constraints import Limits
 from liso_jax._problem.lattice import Lattice
 from liso_jax._problem.layout import Layout, read_mask
 from liso_jax._problem.logarithms import LogScale, require_positive
-from liso_jax._pytrees.structs import PyTree, replace, static, struct
 
 MAX_BUDGET = 2_000_000_000  # counters are int32, with room for a last batch
 

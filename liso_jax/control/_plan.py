@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from liso_jax._jax.structs import PyTree, struct
 from liso_jax._problem.task import Task, make_task
-from liso_jax._pytrees.structs import PyTree, struct
 
 
 @struct

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._math import linalg, temperature, weights
 from liso_jax._problem import checks
-from liso_jax._pytrees.structs import PyTree
 from liso_jax.control import _noise
 from liso_jax.control._plan import Plan, action_task, first_plan
 from liso_jax.control._rollout import step_costs, totals

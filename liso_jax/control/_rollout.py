@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._math import weights
-from liso_jax._pytrees.structs import PyTree
 
 
 def step_costs(

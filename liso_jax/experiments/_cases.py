@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from liso_jax._driver.objective import check_call, trace_objective
+from liso_jax._api.objective import check_call, trace_objective
+from liso_jax._jax.structs import replace
+from liso_jax._jax.traced import Traced
 from liso_jax._methods.base import Method
 from liso_jax._problem.constraints import as_list
 from liso_jax._problem.task import Task, make_task
-from liso_jax._pytrees.structs import replace
-from liso_jax._pytrees.traced import Traced
 from liso_jax.experiments._problems import Problem
 from liso_jax.experiments._runs import Choice, choices, kind_of
 

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from liso_jax._jax.fingerprint import digest, parts_of
+from liso_jax._jax.traced import Traced, trace
 from liso_jax._methods.base import Method, answer, start
 from liso_jax._methods.state import State
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.fingerprint import digest, parts_of
-from liso_jax._pytrees.traced import Traced, trace
 from liso_jax.experiments import _file
 from liso_jax.experiments._cases import Case
 from liso_jax.experiments._records import Records

@@ -13,10 +13,11 @@ import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from liso_jax._driver import files, sharding
 from liso_jax._methods.base import Method
 from liso_jax._problem import checks
 from liso_jax._problem.task import check_budget
+from liso_jax._run import sharding
+from liso_jax._store import files
 from liso_jax.experiments import _checkpoint, _file, _parts, _pool, _scores
 from liso_jax.experiments._bbob.suite import Function
 from liso_jax.experiments._cases import Case, calls_host, functions_of, prepare

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from liso_jax._driver import loop, sharding
-from liso_jax._driver.compiling import compiled
-from liso_jax._driver.evaluation import Evaluator
-from liso_jax._driver.objective import check_call, trace_objective
+from liso_jax._api.objective import check_call, trace_objective
+from liso_jax._jax.frozen import Fixed
 from liso_jax._methods.base import Method, answer, check_method, start
 from liso_jax._methods.state import Draw, State
 from liso_jax._problem import checks
 from liso_jax._problem.task import Task, check_budget, make_task
-from liso_jax._pytrees.frozen import Fixed
+from liso_jax._run import loop, sharding
+from liso_jax._run.compiling import compiled
+from liso_jax._run.evaluation import Evaluator
 from liso_jax.experiments._problems import Problem
 
 _Z95 = statistics.NormalDist().inv_cdf(0.975)

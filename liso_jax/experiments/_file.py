@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from liso_jax._driver.archive import Format
-from liso_jax._driver.files import FilePath
+from liso_jax._store.archive import Format
+from liso_jax._store.files import FilePath
 from liso_jax.experiments._records import About, Records
 
 _FORMAT = Format("liso_jax study", 1, "a study")

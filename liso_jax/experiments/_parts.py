@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from liso_jax._driver import sharding
-from liso_jax._driver.compiling import compiled
 from liso_jax._methods.base import start
 from liso_jax._problem import checks
+from liso_jax._run import sharding
+from liso_jax._run.compiling import compiled
 from liso_jax.experiments import _jaxprs
 from liso_jax.experiments._cases import Case
 from liso_jax.experiments._runs import Record, Runs, kind_of

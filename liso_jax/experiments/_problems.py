@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._problem.constraints import Constraint
-from liso_jax._pytrees.structs import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh
 
-from liso_jax._driver import loop, sharding
-from liso_jax._math import repeating
+from liso_jax._jax import repeating
+from liso_jax._jax.frozen import Fixed
+from liso_jax._jax.structs import PyTree, replace, select, static, struct
+from liso_jax._jax.traced import Traced
 from liso_jax._methods.absorbing import absorb
 from liso_jax._methods.base import Method, answer, start
 from liso_jax._methods.state import State, Tally
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.frozen import Fixed
-from liso_jax._pytrees.structs import PyTree, replace, select, static, struct
-from liso_jax._pytrees.traced import Traced
+from liso_jax._run import loop, sharding
 from liso_jax.experiments._jaxprs import has_batched_solver
 
 NEVER = 2**31 - 1

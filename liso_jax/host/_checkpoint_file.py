@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from liso_jax._driver import files
+from liso_jax._store import files
 
 FORMAT = "liso_jax checkpoint"
 VERSION = 1

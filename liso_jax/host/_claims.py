@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from liso_jax._driver.outcome import SAME_VALUE
 from liso_jax._problem.known import MOST_WRONG
+from liso_jax._run.outcome import SAME_VALUE
 from liso_jax.host._domain import Grid
 from liso_jax.host._journal import Record
 from liso_jax.host._leg import cell_of

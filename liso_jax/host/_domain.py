@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax.tree_util import keystr
 
+from liso_jax._jax.structs import PyTree, replace
 from liso_jax._methods.base import Method
 from liso_jax._problem.constraints import Constraint, Limits
 from liso_jax._problem.known import column_of, rows_of
 from liso_jax._problem.lattice import Lattice
 from liso_jax._problem.task import Task, make_task
-from liso_jax._pytrees.structs import PyTree, replace
 from liso_jax.host._parameters import Categorical, Integer, Parameter
 
 _MOST_COUNTED = 2**40  # beyond, a float64 coordinate hardly tells neighbours apart

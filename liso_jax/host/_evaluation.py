@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from liso_jax._driver.objective import check_call, pair_hint, split_aux
-from liso_jax._driver.time_limit import TimeLimit
+from liso_jax._api.objective import check_call, pair_hint, split_aux
 from liso_jax._problem.checks import flag, time_limit, whole_number
 from liso_jax._problem.constraints import Constraint
+from liso_jax._run.time_limit import TimeLimit
 from liso_jax.host import _dask
 from liso_jax.host._constraints import AuxLevels, Levels, Outcome, Shape, WithLevels, levels_of
 from liso_jax.host._residuals import Fitted, ResidualReader

@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from liso_jax._driver import uncertainty as errors
-from liso_jax._driver.compiling import quick_jit
-from liso_jax._driver.fit import Fit, fit_of
-from liso_jax._driver.result import Result, attach_result
-from liso_jax._driver.uncertainty import Survey, Uncertainty
+from liso_jax._jax.structs import replace
 from liso_jax._methods.base import Method
-from liso_jax._pytrees.structs import replace
+from liso_jax._phases import uncertainty as errors
+from liso_jax._phases.uncertainty import Survey, Uncertainty
+from liso_jax._run.compiling import quick_jit
+from liso_jax._run.fit import Fit, fit_of
+from liso_jax._run.result import Result, attach_result
 from liso_jax.host._domain import Domain, Space
 from liso_jax.host._evaluation import Evaluation, Evaluator
 from liso_jax.host._journal import Record

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from liso_jax._driver.loop import log_checkpoints
-from liso_jax._driver.result import History
+from liso_jax._run.loop import log_checkpoints
+from liso_jax._run.result import History
 from liso_jax.host._domain import Domain
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from liso_jax._driver.optimize import default_method
-from liso_jax._driver.search import entry_point
+from liso_jax._api.optimize import default_method
 from liso_jax._methods.base import Method
+from liso_jax._run.search import entry_point
 from liso_jax.host._digest import digest
 from liso_jax.host._domain import Domain, Space, is_parameter
 from liso_jax.host._parameters import Categorical, Integer, Real

@@ -7,11 +7,11 @@ from typing import Any, cast
 
 import jax
 
-from liso_jax._driver.fit import Fit
-from liso_jax._driver.result import Result
+from liso_jax._jax.structs import PyTree
 from liso_jax._methods.base import Method
 from liso_jax._problem.constraints import Constraint
-from liso_jax._pytrees.structs import PyTree
+from liso_jax._run.fit import Fit
+from liso_jax._run.result import Result
 from liso_jax.host._optimize import _optimize
 
 

@@ -9,15 +9,15 @@ from typing import Any
 
 import jax
 
-from liso_jax._driver.arguments import check_arguments
-from liso_jax._driver.result import Result, attach_result
-from liso_jax._driver.time_limit import TimeLimit
+from liso_jax._api.arguments import check_arguments
+from liso_jax._jax.structs import PyTree, replace
 from liso_jax._methods.base import Method, check_restrictions
 from liso_jax._problem import checks
 from liso_jax._problem.constraints import Constraint, as_list
 from liso_jax._problem.known import levels_of
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree, replace
+from liso_jax._run.result import Result, attach_result
+from liso_jax._run.time_limit import TimeLimit
 from liso_jax.host import _shapes
 from liso_jax.host._constraints import shapes_near_start
 from liso_jax.host._domain import Domain, make_domain, set_limits

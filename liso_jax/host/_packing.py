@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from liso_jax._pytrees.structs import PyTree, static, struct
+from liso_jax._jax.structs import PyTree, static, struct
 
 
 @struct

@@ -10,16 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from liso_jax._driver.compiling import quick_jit
-from liso_jax._driver.posterior import refuse
-from liso_jax._driver.posterior_result import Posterior
-from liso_jax._driver.running import is_transformed
+from liso_jax._api.posterior import refuse
+from liso_jax._jax.structs import PyTree
 from liso_jax._methods.covariance_liso import CovarianceLiso
-from liso_jax._methods.posterior import stages
-from liso_jax._methods.posterior.estimates import estimate
-from liso_jax._methods.posterior.stage import Progress, Setting, Stage
+from liso_jax._phases.posterior import stages
+from liso_jax._phases.posterior.estimates import estimate
+from liso_jax._phases.posterior.stage import Progress, Setting, Stage
 from liso_jax._problem import checks
-from liso_jax._pytrees.structs import PyTree
+from liso_jax._run.compiling import quick_jit
+from liso_jax._run.posterior_result import Posterior
+from liso_jax._run.running import is_transformed
 from liso_jax.host._batches import Batches
 from liso_jax.host._domain import Tree, is_parameter
 from liso_jax.host._evaluation import Evaluator

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from liso_jax._driver.arguments import check_resume
-from liso_jax._driver.outcome import SAME_VALUE
-from liso_jax._driver.result import Learnt
-from liso_jax._driver.search import entry_point
-from liso_jax._driver.terms import Terms
+from liso_jax._api.arguments import check_resume
+from liso_jax._jax.structs import static, struct
 from liso_jax._methods.base import Method
 from liso_jax._methods.state import Tally
 from liso_jax._problem.known import are_inside
 from liso_jax._problem.task import Box
-from liso_jax._pytrees.structs import static, struct
+from liso_jax._run.outcome import SAME_VALUE
+from liso_jax._run.result import Learnt
+from liso_jax._run.search import entry_point
+from liso_jax._run.terms import Terms
 from liso_jax.host._constraints import Levels
 from liso_jax.host._domain import Domain, Grid, Tree
 from liso_jax.host._identity import describe_shape

@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from liso_jax._driver.arguments import asks_to_stop
-from liso_jax._driver.outcome import SAME_VALUE
-from liso_jax._driver.result import Remarks, Result, Status, attach_result
-from liso_jax._driver.time_limit import TimeLimit
+from liso_jax._api.arguments import asks_to_stop
+from liso_jax._jax.structs import replace
 from liso_jax._methods.base import Method
 from liso_jax._problem.task import MAX_BUDGET
-from liso_jax._pytrees.structs import replace
+from liso_jax._run.outcome import SAME_VALUE
+from liso_jax._run.result import Remarks, Result, Status, attach_result
+from liso_jax._run.time_limit import TimeLimit
 from liso_jax.host._claims import Claims
 from liso_jax.host._domain import Domain
 from liso_jax.host._evaluation import Evaluation, Evaluator, logger

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from liso_jax._driver.result import attach_result
-from liso_jax._driver.time_limit import TimeLimit
 from liso_jax._problem.constraints import Constraint, as_levels, is_split
 from liso_jax._problem.known import values_of
+from liso_jax._run.result import attach_result
+from liso_jax._run.time_limit import TimeLimit
 from liso_jax.host._constraints import Shape, near_start
 from liso_jax.host._domain import Domain, set_limits
 from liso_jax.host._evaluation import Evaluation, Evaluator, logger

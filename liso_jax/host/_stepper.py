@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._driver import outcome
-from liso_jax._driver.compiling import quick_jit
-from liso_jax._driver.result import Result
+from liso_jax._jax.structs import PyTree, replace
 from liso_jax._methods.absorbing import absorb, adopt_batch, hands_of
 from liso_jax._methods.base import Method, answer, start
 from liso_jax._methods.covariance.choose import models_residuals
 from liso_jax._methods.covariance_liso import CovarianceLiso
 from liso_jax._methods.state import State, Tally, reopened
 from liso_jax._problem.task import MAX_BUDGET, Task
-from liso_jax._pytrees.structs import PyTree, replace
+from liso_jax._run import outcome
+from liso_jax._run.compiling import quick_jit
+from liso_jax._run.result import Result
 from liso_jax.host._packing import Packed, pack
 
 _LEAST_PAIRED = 128  # from this size on, the default method's batch is made of mirrored pairs

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from liso_jax._driver.files import FilePath
+from liso_jax._store.files import FilePath
 from liso_jax.host._checkpoint_file import CheckpointReader
 from liso_jax.host._parameters import Categorical, Integer, Parameter, Real
 from liso_jax.host._plain import from_plain

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from liso_jax._extras import require
+from liso_jax._jax.structs import PyTree, select, static, struct
 from liso_jax._methods.base import Method
 from liso_jax._methods.state import Draw, State, Tally
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree, select, static, struct
 
 _OWN_SCALES = ("std_init", "std_schedule")
 _SET_HERE = {"population_size": "batch_size", "solution": "x0"}

@@ -12,7 +12,7 @@ from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from liso_jax._driver.optimize import default_method
+from liso_jax._api.optimize import default_method
 from liso_jax._methods.base import Method
 from liso_jax._problem.checks import whole_number
 from liso_jax.host._stepper import reads_budget

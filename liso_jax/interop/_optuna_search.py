@@ -32,9 +32,9 @@ import numpy as np
 from optuna.distributions import BaseDistribution, distribution_to_json
 from optuna.trial import FrozenTrial, TrialState
 
+from liso_jax._jax.structs import replace
 from liso_jax._methods.base import Method
 from liso_jax._problem.task import MAX_BUDGET
-from liso_jax._pytrees.structs import replace
 from liso_jax.host._identity import describe_method
 from liso_jax.host._stepper import Batch, Stepper
 from liso_jax.interop._optuna_grid import TriedPoints

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 
-from liso_jax._pytrees.structs import PyTree
+from liso_jax._jax.structs import PyTree
 from liso_jax.host._domain import Space
 from liso_jax.host._parameters import Categorical, Integer, Parameter, Real
 

@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from liso_jax._driver.result import Status
 from liso_jax._extras import require
 from liso_jax._methods.covariance_liso import CovarianceLiso
 from liso_jax._problem.checks import float_setting, whole_number
 from liso_jax._problem.task import MAX_BUDGET
+from liso_jax._run.result import Status
 from liso_jax.host._domain import Tree
 from liso_jax.host._evaluation import Evaluator
 from liso_jax.host._optimize import constrain

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._pytrees.structs import PyTree
+from liso_jax._jax.structs import PyTree
 from liso_jax.rl._environment import Continuous, Discrete, Environment
 from liso_jax.rl._gru import GRU
 from liso_jax.rl._mlp import MLP

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 from liso_jax._extras import require
+from liso_jax._jax.structs import PyTree, replace, static, struct
 from liso_jax._problem.checks import whole_number
-from liso_jax._pytrees.structs import PyTree, replace, static, struct
 from liso_jax.rl._environment import Continuous, Discrete, Environment, check_environment
 
 _BRAX_PREFIX = "brax/"

@@ -5,13 +5,13 @@ import math
 import jax
 import numpy as np
 
+from liso_jax._jax.structs import PyTree, replace
 from liso_jax._math.success_rule import WIDEST
 from liso_jax._methods.base import Method
 from liso_jax._methods.covariance_liso import CovarianceLiso
 from liso_jax._problem.layout import Layout
 from liso_jax._problem.scales import is_matrix
 from liso_jax._problem.task import Task, make_task
-from liso_jax._pytrees.structs import PyTree, replace
 from liso_jax.rl import _factors
 from liso_jax.rl._policy import Policy, as_function
 from liso_jax.rl._strategy import PolicyStrategy

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._problem.checks import whole_number
-from liso_jax._pytrees.structs import PyTree
 
 
 class Environment(Protocol):

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
-from liso_jax._pytrees.structs import PyTree
+from liso_jax._jax.structs import PyTree
 
 Factors = tuple[jax.Array, jax.Array]  # for a matrix's rows, and for its columns
 

@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._driver.archive import Format
-from liso_jax._pytrees.frozen import freeze, thaw
-from liso_jax._pytrees.structs import PyTree
+from liso_jax._jax.frozen import freeze, thaw
+from liso_jax._jax.structs import PyTree
+from liso_jax._store.archive import Format
 from liso_jax.rl._environment import Continuous, Discrete
 from liso_jax.rl._gru import GRU
 from liso_jax.rl._mlp import MLP

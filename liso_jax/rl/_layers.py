@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._math import sampling
-from liso_jax._pytrees.structs import PyTree
 from liso_jax.rl._environment import Continuous, Discrete
 
 Layer = dict[str, jax.Array]

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._problem import checks
-from liso_jax._pytrees.structs import PyTree
 from liso_jax.rl import _layers as layers
 from liso_jax.rl._environment import Continuous, Discrete
 

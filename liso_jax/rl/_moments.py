@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._math.weights import ratio
-from liso_jax._pytrees.structs import PyTree
 
 
 class Moments(NamedTuple):

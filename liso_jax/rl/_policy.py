@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from liso_jax._jax.frozen import freeze, thaw
+from liso_jax._jax.structs import PyTree, replace, struct
 from liso_jax._problem.checks import is_concrete
-from liso_jax._pytrees.frozen import freeze, thaw
-from liso_jax._pytrees.structs import PyTree, replace, struct
 from liso_jax.rl._trainable import is_float, with_floats
 
 _CLIP = 10.0  # standard deviations; part of the file format

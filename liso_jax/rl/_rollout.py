@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from liso_jax._driver.compiling import compiled
-from liso_jax._math import repeating
+from liso_jax._jax import repeating
+from liso_jax._jax.frozen import freeze, thaw
+from liso_jax._jax.structs import PyTree
+from liso_jax._jax.traced import Traced, trace
 from liso_jax._problem import checks
 from liso_jax._problem.task import MAX_BUDGET
-from liso_jax._pytrees.frozen import freeze, thaw
-from liso_jax._pytrees.structs import PyTree
-from liso_jax._pytrees.traced import Traced, trace
+from liso_jax._run.compiling import compiled
 from liso_jax.rl._actions import check_action, check_choices, is_allowed
 from liso_jax.rl._adapters import as_environment
 from liso_jax.rl._environment import Environment

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._driver import loop, progress, sharding
-from liso_jax._driver.job import Job
-from liso_jax._driver.loop import Carry, Loop
-from liso_jax._driver.result import Status
+from liso_jax._jax.structs import PyTree, replace, static, struct
 from liso_jax._methods.base import answer
 from liso_jax._methods.state import Draw, State
-from liso_jax._pytrees.structs import PyTree, replace, static, struct
+from liso_jax._run import loop, progress, sharding
+from liso_jax._run.job import Job
+from liso_jax._run.loop import Carry, Loop
+from liso_jax._run.result import Status
 from liso_jax.rl._audition import Audition
 from liso_jax.rl._factors import Factors
 from liso_jax.rl._moments import Moments

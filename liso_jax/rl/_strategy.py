@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from liso_jax._jax.structs import PyTree, static, struct
 from liso_jax._math import ranks, sampling, weights
 from liso_jax._math.linalg import matmul
 from liso_jax._math.success_rule import GROUP, Evidence, Pace, SuccessRule
 from liso_jax._methods.base import Method
 from liso_jax._methods.state import Draw, State, Tally
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import PyTree, static, struct
 from liso_jax.rl._factors import Factors
 
 _LEAST_BATCH = 10  # 16 learns less in 256 episodes, and 8 can run away on an unstable plant

@@ -8,16 +8,16 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from liso_jax._driver import running, sharding
-from liso_jax._driver.arguments import check_arguments
-from liso_jax._driver.files import FilePath
-from liso_jax._driver.result import Status
-from liso_jax._driver.time_limit import TimeLimit
+from liso_jax._api.arguments import check_arguments
+from liso_jax._jax.frozen import freeze, thaw
+from liso_jax._jax.structs import PyTree, replace, struct
+from liso_jax._jax.traced import Traced
 from liso_jax._methods.base import Method
 from liso_jax._problem import checks
-from liso_jax._pytrees.frozen import freeze, thaw
-from liso_jax._pytrees.structs import PyTree, replace, struct
-from liso_jax._pytrees.traced import Traced
+from liso_jax._run import running, sharding
+from liso_jax._run.result import Status
+from liso_jax._run.time_limit import TimeLimit
+from liso_jax._store.files import FilePath
 from liso_jax.rl import _defaults
 from liso_jax.rl._adapters import as_environment
 from liso_jax.rl._audition import Audition

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from liso_jax._pytrees.structs import PyTree
+from liso_jax._jax.structs import PyTree
 
 
 def is_float(leaf: Any) -> bool:

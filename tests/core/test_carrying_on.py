@@ -18,9 +18,10 @@ from toy_environments import Steer
 
 import liso_jax as liso
 from liso_jax import rl
-from liso_jax._driver import checkpoint, checkpoint_file
-from liso_jax._driver.checkpoint import Checkpoint
-from liso_jax._driver.job import signature
+from liso_jax._run import checkpoint
+from liso_jax._run.checkpoint import Checkpoint
+from liso_jax._run.job import signature
+from liso_jax._store import snapshot as checkpoint_file
 
 ES = liso.IsotropicES(sigma=0.05, batch_size=10)
 FIXTURE = Path(__file__).parent / "data" / "run_v1.npz"

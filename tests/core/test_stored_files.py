@@ -14,7 +14,7 @@ from cases import KEY, bowl
 
 import liso_jax as liso
 from liso_jax import host, rl
-from liso_jax._driver.archive import Format
+from liso_jax._store.archive import Format
 
 fcntl, resource = pytest.importorskip("fcntl"), pytest.importorskip("resource")
 

@@ -9,9 +9,9 @@ from toy_environments import Steer
 
 import liso_jax as liso
 from liso_jax import rl
-from liso_jax._driver import compiling, running, time_limit
 from liso_jax._math.success_rule import SuccessRule
 from liso_jax._problem.task import Task
+from liso_jax._run import compiling, running, time_limit
 
 VAST, SIZE = 10**9, 8
 METHOD = liso.CovarianceLiso(batch_size=SIZE)

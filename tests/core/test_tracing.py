@@ -11,8 +11,8 @@ from toy_environments import ThreeSteps
 
 import liso_jax as liso
 from liso_jax import experiments, rl
-from liso_jax._driver import compiling, loop
-from liso_jax._pytrees.traced import trace
+from liso_jax._jax.traced import trace
+from liso_jax._run import compiling, loop
 
 
 class Model:

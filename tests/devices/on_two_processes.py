@@ -15,7 +15,8 @@ from toy_environments import Steer
 
 import liso_jax as liso
 from liso_jax import rl
-from liso_jax._driver import checkpoint, checkpoint_file
+from liso_jax._run import checkpoint
+from liso_jax._store import snapshot as checkpoint_file
 
 seen = []
 on_evaluation = []

@@ -9,7 +9,7 @@ from scipy.optimize import rosen
 
 import liso_jax as liso
 from liso_jax import host
-from liso_jax._driver.optimize import default_method
+from liso_jax._api.optimize import default_method
 
 KEY = jax.random.key(0)
 OPTIMUM = np.array([1.0, -1.0])

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from liso_jax import Status, host
-from liso_jax._driver import time_limit
+from liso_jax._run import time_limit
 
 
 @pytest.fixture

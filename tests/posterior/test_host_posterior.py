@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from liso_jax import host
-from liso_jax._methods.posterior.stage import Setting
+from liso_jax._phases.posterior.stage import Setting
 
 X0 = {"rate": 20.0, "shift": 1.0}
 

@@ -13,7 +13,7 @@ from liso_jax._math.frames import Frame
 from liso_jax._math.mixture import Mixture
 from liso_jax._math.opening import Opening
 from liso_jax._math.pareto import pareto_k
-from liso_jax._methods.posterior.plan import Plan
+from liso_jax._phases.posterior.plan import Plan
 
 KEY = jax.random.key(0)
 

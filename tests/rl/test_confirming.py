@@ -120,7 +120,7 @@ def test_training_survives_a_kill(tmp_path):
     )
     hang = (
         f"import sys, time; sys.path.append({str(Path(__file__).parents[1])!r})\n"
-        "from liso_jax._driver.checkpoint import Checkpoint\n"
+        "from liso_jax._run.checkpoint import Checkpoint\n"
         "save = Checkpoint.save\n"
         "Checkpoint.save = lambda *args: (save(*args), time.sleep(600))\n"
     )

@@ -14,7 +14,7 @@ from toy_environments import Steer
 
 import liso_jax as liso
 from liso_jax import rl
-from liso_jax._pytrees.frozen import freeze
+from liso_jax._jax.frozen import freeze
 from liso_jax.rl import _defaults, _factors
 from liso_jax.rl._policy import as_function, make_policy
 from liso_jax.rl._trainable import floats_of

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from liso_jax._jax.structs import replace
 from liso_jax._methods.covariance.gaussian import Diagonal, Full, LowRank
 from liso_jax._methods.covariance.handlers.constraints import Constraints
 from liso_jax._methods.covariance.handlers.whole_numbers import WholeNumbers
@@ -23,7 +24,6 @@ from liso_jax._methods.covariance.surrogate.steering import Surrogate
 from liso_jax._methods.gauss_newton.descent import GaussNewton
 from liso_jax._methods.gauss_newton.multistart import Multistart
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import replace
 
 _MOST_FULL = 128  # coordinates: beyond, a full covariance learns too slowly to be worth its cost
 _WIDE = 128  # from this size on, one batch is enough for a fit

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import select
 from liso_jax._math import fold, sampling
 from liso_jax._methods.covariance.gaussian import Gaussian, first_gaussian
 from liso_jax._methods.covariance.population import Pending, Population, Proposal, split
@@ -14,7 +15,6 @@ from liso_jax._methods.covariance.restarts.schedule import Runs, Schedule
 from liso_jax._methods.covariance.strategy import Best, Clock
 from liso_jax._methods.state import Report
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import select
 
 
 class EngineState(NamedTuple, Generic[Runs]):

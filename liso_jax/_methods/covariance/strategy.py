@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from liso_jax._jax.structs import select
 from liso_jax._math import sampling
 from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._methods.covariance.population import Evaluated, Population, Proposal, Role, Tags
 from liso_jax._methods.covariance.weights import Weights
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import select
 
 Memory = TypeVar("Memory")
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from liso_jax._jax.structs import select
 from liso_jax._math import fold, sampling
 from liso_jax._math.linalg import matmul
 from liso_jax._math.weights import ratio
@@ -20,7 +21,6 @@ from liso_jax._methods.gauss_newton.kalman import LinearModel
 from liso_jax._methods.gauss_newton.levenberg_marquardt import damped_step
 from liso_jax._methods.gauss_newton.penalty import Penalty
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import select
 
 _POOR, _GOOD = 0.1, 0.7  # of the predicted gain: DFO-LS's defaults, as are the factors of 2
 _UNIT = 5.0  # starting widths: by default that is the size of x0's entry

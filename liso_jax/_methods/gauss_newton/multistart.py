@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Scalar
 
+from liso_jax._jax.structs import select
 from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._methods.covariance.handlers import feasibility
 from liso_jax._methods.covariance.population import Population, Proposal, split
@@ -14,7 +15,6 @@ from liso_jax._methods.covariance.restarts.schedule import Schedule, numbered
 from liso_jax._methods.covariance.strategy import Best, Clock, Incumbent
 from liso_jax._methods.gauss_newton.descent import GaussNewton, Run, precision, units
 from liso_jax._methods.state import Report
-from liso_jax._pytrees.structs import select
 
 _LEAST_GAIN = 1e-6  # of the value: what float32 can still tell
 _CATCHING_UP = 0.1  # of its distance from the best value: the least gain of a run that trails

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.structs import replace, static, struct
 from liso_jax._problem.checks import require_memory, whole_number
-from liso_jax._pytrees.structs import replace, static, struct
 from liso_jax.experiments._bbob import draws, formulas
 from liso_jax.experiments._bbob.instances import make, seed_of
 from liso_jax.experiments._bbob.noise import KINDS

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from liso_jax._jax.structs import select
 from liso_jax._math.weights import ratio
 from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._methods.covariance.handlers import feasibility, restoration
@@ -26,7 +27,6 @@ from liso_jax._methods.covariance.strategy import (
     Summary,
 )
 from liso_jax._problem.constraints import Limits
-from liso_jax._pytrees.structs import select
 
 _NEAR_WALL = 3.0  # in spreads of its level
 _MARGIN = 2.0  # how far inside an inequality a step aims, in errors of the last one

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from liso_jax._jax.repeating import if_needed
+from liso_jax._jax.structs import select
 from liso_jax._math.linalg import computed_once
-from liso_jax._math.repeating import if_needed
 from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._methods.covariance.population import Population, Proposal, Role
 from liso_jax._methods.covariance.restarts.progress import Progress, is_sound, patience, trails
@@ -25,7 +26,6 @@ from liso_jax._methods.covariance.restarts.sweeps import Lines, looks_separable,
 from liso_jax._methods.covariance.strategy import Best, Clock, Memory, Run, Strategy
 from liso_jax._methods.covariance.weights import Weights
 from liso_jax._methods.state import Report
-from liso_jax._pytrees.structs import select
 
 _FIRST_LARGE_RATE = 0.25  # then halved, as IPOP-CMA-ES doubles its population
 _HEAD_START = 150.0  # evaluations a coordinate for small runs, less what the first run spends

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Scalar
 
+from liso_jax._jax.structs import select
 from liso_jax._math.linalg import computed_once
 from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._methods.covariance.population import Population, Proposal
@@ -24,7 +25,6 @@ from liso_jax._methods.covariance.restarts.schedule import (
 from liso_jax._methods.covariance.strategy import Best, Clock, Memory, Run, Strategy
 from liso_jax._methods.covariance.weights import Weights
 from liso_jax._methods.state import Report
-from liso_jax._pytrees.structs import select
 
 # A run is at rest below this learning rate, if its average spans this share of its life.
 _REST_RATE, _REST_SHARE = 0.08, 0.45

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
+from liso_jax._jax.structs import select
 from liso_jax._methods.covariance import gaussian
 from liso_jax._methods.covariance.strategy import Memory, Run, Strategy, Summary, is_continuous
 from liso_jax._methods.covariance.weights import Weights
-from liso_jax._pytrees.structs import select
 
 _VALUE_RESOLUTION = 16  # in units of the last place
 # A run is hopeless once its spread of values is this share of how far it trails the best point.

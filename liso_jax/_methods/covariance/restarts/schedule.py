@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from liso_jax._jax.structs import select
 from liso_jax._math.weights import effective_size
 from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._methods.covariance.population import Population, Proposal
 from liso_jax._methods.covariance.strategy import Best, Clock, Memory, Run, Strategy, Summary
 from liso_jax._methods.state import Report
 from liso_jax._problem.task import Task
-from liso_jax._pytrees.structs import select
 
 Runs = TypeVar("Runs")
 

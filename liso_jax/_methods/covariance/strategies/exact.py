@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Scalar
 
+from liso_jax._jax.structs import select
 from liso_jax._math.linalg import computed_once, matmul
 from liso_jax._methods.covariance import cma
 from liso_jax._methods.covariance.gaussian import Gaussian, within_bounds
@@ -15,7 +16,6 @@ from liso_jax._methods.covariance.population import Population, Proposal, Role
 from liso_jax._methods.covariance.strategy import Best, Clock, Run, Strategy, Summary, is_continuous
 from liso_jax._methods.covariance.surrogate.steering import Model, Surrogate
 from liso_jax._methods.covariance.weights import weigh
-from liso_jax._pytrees.structs import select
 
 _PROBE_TRUST = 0.02  # below it, the surrogate's minimum is not worth an evaluation
 _FOLLOW = 1.0  # the share of the way to a probe that is the run's best point

@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Scalar
 
+from liso_jax._jax.structs import PyTree
 from liso_jax._math import ranks, weights
 from liso_jax._math.linalg import matmul
 from liso_jax._math.success_rule import GROUP, Evidence, Pace, SuccessRule
@@ -19,7 +20,6 @@ from liso_jax._methods.covariance.gaussian import Gaussian, resolved, within_bou
 from liso_jax._methods.covariance.population import Population, Proposal, Role
 from liso_jax._methods.covariance.strategy import Best, Clock, Run, Strategy, Summary
 from liso_jax._methods.covariance.weights import Weights
-from liso_jax._pytrees.structs import PyTree
 
 _FURTHEST = 5.0  # sigmas: a batch that is told late may lie far from today's mean
 

@@ -1,1 +1,0 @@
-"""The compiled loop that runs any method, and what it returns."""

@@ -1,0 +1,1 @@
+"""Pytrees, and every use of an unstable interface of JAX."""

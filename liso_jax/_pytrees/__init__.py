@@ -1,1 +1,0 @@
-"""Plumbing that lets settings, functions and state pass through `jit`."""

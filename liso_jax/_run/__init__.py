@@ -1,0 +1,1 @@
+"""What carries a run out: the runners, the monitor, the verdict and the result."""

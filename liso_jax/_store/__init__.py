@@ -1,0 +1,1 @@
+"""Stored files: how they are written, recognised and read."""
