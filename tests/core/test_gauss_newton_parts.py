@@ -41,3 +41,11 @@ def test_the_step_is_levenberg_and_marquardts_of_that_length(damping):
     step = -np.linalg.solve(JACOBIAN.T @ JACOBIAN + damping * np.eye(3), JACOBIAN.T @ RESIDUALS)
     radius = np.float32(np.linalg.norm(step) + (damping == 0))
     np.testing.assert_allclose(jax.jit(damped_step)(JACOBIAN, RESIDUALS, radius), step, atol=1e-5)
+
+
+@pytest.mark.parametrize("last", [1.0, 0.0], ids=["free", "held"])
+def test_with_many_residuals_the_step_is_that_of_least_squares(last):
+    rng = np.random.default_rng(1)
+    jacobian, residuals = rng.normal(size=(200, 3)) * [1, 0.01, last], rng.normal(size=200)
+    step = jax.jit(damped_step)(jacobian, residuals, 1e3)
+    np.testing.assert_allclose(step, -np.linalg.lstsq(jacobian, residuals)[0], 1e-4, 1e-6)

@@ -8,6 +8,8 @@ from liso_jax._math.linalg import matmul
 from liso_jax._math.weights import ratio
 
 _ITERATIONS = 8  # of Newton's method, which rises to the root and as a rule needs three
+# Beyond this a GPU's SVD takes the fits of a vmap in turn, and stores rows² numbers for each.
+_MOST_ROWS = 32
 
 
 def damped_step(
@@ -17,6 +19,9 @@ def damped_step(
 
     It is also the mean of exp(-alpha |r + J s|²) times a normal density of s: a Laplace average.
     """
+    if len(residuals) > _MOST_ROWS:
+        triangle = jnp.linalg.qr(jnp.column_stack([jacobian, residuals]), mode="r")
+        jacobian, residuals = triangle[:, :-1], triangle[:, -1]
     left, singular, right = jnp.linalg.svd(jacobian, full_matrices=False)
     shares = ratio(singular, singular[0])
     pull = shares * ratio(matmul(residuals, left), singular[0])
