@@ -17,12 +17,6 @@ from pathlib import Path
 from benchmarks.peers.store import Store
 
 STUDIES = {path.stem: path for path in sorted(Path(__file__).parent.glob("studies/[!_]*.py"))}
-# Nearly all of a tiny run is compiling.
-QUICK = {
-    "JAX_DISABLE_MOST_OPTIMIZATIONS": "true",
-    "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1",
-    "OPENBLAS_NUM_THREADS": "1",
-}
 
 
 def summary(name):
@@ -42,7 +36,11 @@ def run(name, arguments):
 
 def run_all_tiny(names):
     """Runs the studies side by side, and returns the names of those that failed."""
-    os.environ.update(QUICK | dict(os.environ))
+    from benchmarks.timing import compile_quickly
+
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # they may share a GPU
+    compile_quickly()
     failed = []
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for name, (seconds, failure) in zip(names, pool.map(_run_tiny, names), strict=True):

@@ -6,6 +6,23 @@ import time
 import jax
 
 
+def compile_quickly():
+    """For tests and tiny runs on a CPU, which are nearly all compiling. Child processes follow.
+
+    To keep XLA's own choices, set XLA_FLAGS, if only to nothing. No figure is measured this way.
+    """
+    if "XLA_FLAGS" in os.environ:
+        return
+    # The older CPU code generator takes a quarter of the time. Later versions abort on its flag.
+    older = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = older if jax.__version_info__ < (0, 11) else ""
+    if jax.default_backend() == "cpu":
+        settings = {"jax_disable_most_optimizations": True, "jax_traceback_in_locations_limit": 0}
+        for name, value in settings.items():
+            jax.config.update(name, value)
+            os.environ[name.upper()] = str(value)
+
+
 def describe_machine():
     device = jax.devices()[0]
     print(f"JAX {jax.__version__} on {device.device_kind}, {os.cpu_count()} CPU cores\n")

@@ -2,39 +2,20 @@ import gc
 import os
 import shutil
 import signal
-import subprocess
-import sys
 
 import jax
 import pytest
 from hypothesis import settings
 
+from benchmarks.timing import compile_quickly
 from liso_jax import CovarianceLiso
 from liso_jax.host._stepper import Stepper
-
-QUICK_FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-QUICK_SETTINGS = {"jax_disable_most_optimizations": True, "jax_traceback_in_locations_limit": 0}
 
 HANG_SECONDS = 1200  # many times what the slowest test takes on a busy machine
 MOST_CACHE_BYTES = 500e6  # the programs of a few versions of the code
 
-
-def compile_quickly():
-    """Compiling takes most of the suite's time, and these settings cut it to a fifth.
-
-    XLA aborts on a flag that it does not know, so another process tries them first. To test with
-    XLA's own choices, set XLA_FLAGS, if only to nothing.
-    """
-    if "XLA_FLAGS" in os.environ:
-        return
-    trial, env = "import jax; jax.numpy.ones(2)", os.environ | {"XLA_FLAGS": QUICK_FLAGS}
-    tried = subprocess.run([sys.executable, "-c", trial], env=env, capture_output=True)
-    os.environ["XLA_FLAGS"] = "" if tried.returncode else QUICK_FLAGS
-    for name, value in QUICK_SETTINGS.items():
-        jax.config.update(name, value)
-        os.environ[name.upper()] = str(value)  # for xdist's workers, and other child processes
-
-
+# Workers and child processes share a GPU, of which each would otherwise take three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 compile_quickly()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -56,6 +37,12 @@ def pytest_configure(config):
         shutil.rmtree(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """Each worker has a context of its own on a GPU, and a TPU serves one process."""
+    return {"gpu": 2, "tpu": 0}.get(jax.default_backend())
 
 
 @pytest.hookimpl(tryfirst=True)

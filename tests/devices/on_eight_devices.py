@@ -75,6 +75,7 @@ def run(mesh):
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 8)
     jax.config.update("jax_disable_most_optimizations", True)
     devices = np.array(jax.devices("cpu"))
