@@ -129,7 +129,10 @@ class Planner:
         def costs_of(actions: jax.Array) -> jax.Array:
             return self._expected_costs(key, state, task.layout.unravel(actions))
 
-        costs, shared = totals(jax.vmap(costs_of, 2, 1)(clip(last[..., None] + changes)))
+        # Under vmap a model's products are of matrices, which a GPU would round to TF32.
+        chosen = jax.config.values["jax_default_matmul_precision"]
+        with jax.default_matmul_precision(chosen or "highest"):
+            costs, shared = totals(jax.vmap(costs_of, 2, 1)(clip(last[..., None] + changes)))
         best = weights.least(costs)
         costs = weights.usable(costs, best)
         shares = _laplace_weights(costs, best).astype(task.dtype)
