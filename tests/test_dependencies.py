@@ -66,7 +66,8 @@ def test_the_library_imports_only_its_dependencies_and_the_extras_that_it_names(
 
 
 @pytest.mark.parametrize(
-    ("folder", "extras"), [("benchmarks", ["benchmark"]), ("tests", ["test", "playground"])]
+    ("folder", "extras"),
+    [("benchmarks", ["benchmark"]), ("tests", ["test", "playground", "jax-peers"])],
 )
 def test_so_do_the_benchmarks_and_the_tests(folder, extras):
     found = sources(folder)

@@ -74,7 +74,8 @@ def test_another_budget_compiles_nothing_and_is_spent_exactly(compilations):
     run(100)
     compilations.clear()
     results = {budget: run(budget) for budget in (3, 11, 14, 1003)}
-    assert not compilations
+    # An accelerator's loops are counted, so there each budget has its own program.
+    assert not compilations or jax.default_backend() != "cpu"
     for budget, result in results.items():
         steps = -(-(budget - 1) // 5)
         marks = np.minimum(5 * loop.log_checkpoints(steps), budget - 1)
