@@ -47,7 +47,7 @@ ABLATIONS = {
 }
 PROGRAM_ABLATIONS = {  # these change the program, so each compiles again
     "no far draws": (_noise, "_FAR_SHARE", 0.0),
-    "noise that fades on a bound too": (_noise, "is_at_bound", lambda _, plan: plan > np.inf),
+    "noise that fades on a bound too": (_noise, "is_at_bound", lambda plan, *_: plan > np.inf),
     "an effective size of the square root": (_planner, "_SIZE_POWER", 1 / 2),
 }
 

@@ -11,7 +11,7 @@ import jax.scipy.fft
 import numpy as np
 
 from liso_jax._math import linalg, sampling
-from liso_jax._problem.task import Task
+from liso_jax._problem import checks
 
 _FADE = 3.5  # e-folds over the horizon: an action is revised often, and matters most when next
 _FADE_STEPS = 20  # the shortest horizon it was tuned on: a shorter one has too few revisions
@@ -27,8 +27,9 @@ _LONGEST_PRODUCT = 512  # steps: up to here a matrix of cosines is as fast as a 
 def smooth_noise(key: jax.Array, shape: tuple[int, ...], dtype: Any, smoothness: Any) -> jax.Array:
     """Normal noise whose power falls as `frequency ** -smoothness` along the first axis, time."""
     horizon = shape[0]
-    amplitudes = jnp.arange(1, horizon + 1, dtype=dtype) ** jnp.asarray(-smoothness / 2, dtype)
-    amplitudes /= jnp.linalg.norm(amplitudes)
+    xp: Any = np if checks.is_concrete(smoothness) else jnp
+    amplitudes = xp.arange(1, horizon + 1, dtype=dtype) ** (xp.asarray(smoothness, dtype) / -2)
+    amplitudes /= xp.linalg.norm(amplitudes)
     white = sampling.normal(key, shape, dtype).reshape(horizon, -1)
     if horizon > _LONGEST_PRODUCT:
         spectrum = horizon**0.5 * amplitudes[:, None] * white
@@ -38,10 +39,8 @@ def smooth_noise(key: jax.Array, shape: tuple[int, ...], dtype: Any, smoothness:
     return linalg.matmul(waves.astype(dtype) * amplitudes, white).reshape(shape)
 
 
-def is_at_bound(task: Task, actions: jax.Array) -> jax.Array:
-    if task.box is None:
-        return jnp.zeros(actions.shape, bool)
-    return (actions <= task.box.lower) | (actions >= task.box.upper)
+def is_at_bound(actions: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    return (actions <= lower) | (actions >= upper)
 
 
 def envelope(scales: jax.Array, rests: jax.Array) -> jax.Array:

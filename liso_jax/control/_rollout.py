@@ -1,8 +1,7 @@
 """The costs of plans, by the user's model."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +22,6 @@ def step_costs(
 
     `actions`, and the keys of a stochastic `step`, have a leading axis of time.
     """
-    # A physics engine is slow to trace, and `jit` traces it once. The new function object keeps
-    # JAX from reusing another planner's trace, made before the model changed.
-    step = jax.jit(functools.partial(step))
 
     def advance(state: PyTree, inputs: Any) -> tuple[PyTree, jax.Array]:
         return step(state, *inputs), _scalar("cost", cost(state, inputs[0]))
@@ -37,19 +33,33 @@ def step_costs(
     return jnp.append(costs, _scalar("terminal_cost", terminal_cost(state)))
 
 
-def totals(costs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """From costs of shape `(steps, plans)`: each plan's sum less a shared part, and that part.
+class Floors(NamedTuple):
+    """Each step's least cost over a batch of plans.
 
     What no plan can avoid must not hide their differences, as a large penalty would by rounding.
     The first steps are left out for as long as every plan fails them, unless that is to the end.
     """
-    costs = weights.usable(costs, weights.least(costs.ravel()))
-    floors = costs.min(1)
-    counts = jnp.arange(len(costs)) >= jnp.isfinite(floors).argmax()
-    shared = jnp.where(counts, floors, 0).sum()
-    own = jnp.where(counts[:, None], costs - floors[:, None], 0).sum(0)
-    is_sound = jnp.isfinite(shared)
-    return jnp.where(is_sound, own, jnp.inf), jnp.where(is_sound, shared, 0)
+
+    least: jax.Array  # of all, which tells what marks a failure
+    by_step: jax.Array
+    counts: jax.Array
+
+    @classmethod
+    def of(cls, costs: jax.Array) -> "Floors":
+        """From costs of shape `(steps, plans)`."""
+        floors = weights.least(costs)
+        floors = weights.usable(floors, least := floors.min())
+        return cls(least, floors, jnp.arange(len(costs)) >= jnp.isfinite(floors).argmax())
+
+    @property
+    def total(self) -> jax.Array:
+        return jnp.where(self.counts, self.by_step, 0).sum()
+
+    def excess(self, costs: jax.Array) -> jax.Array:
+        """Each plan's sum less `total`, or inf if it failed."""
+        above = weights.usable(costs, self.least) - self.by_step[:, None]
+        above = jnp.where(above > -jnp.inf, above, jnp.inf)  # at a step that the batch failed
+        return jnp.where(self.counts[:, None], above, 0).sum(0)
 
 
 def _settle(step: Callable[..., PyTree], state: PyTree, inputs: Any) -> PyTree:

@@ -117,3 +117,36 @@ def test_a_swing_up_at_the_force_limits_costs_no_more_than_under_mppi():
     planner = control.Planner(step, cost, horizon=horizon, bounds=(-1, 1))
     ratio = mean_cost(planner.act, planner.init(0.0)) / mean_cost(mppi, jnp.zeros(horizon))
     assert ratio < 1.05  # its standard error is about 0.03
+
+
+@pytest.mark.parametrize("penalty", [1e4, np.inf])
+def test_it_takes_one_way_round_an_obstacle_that_is_straight_ahead(penalty):
+    def step(state, turn):
+        return state + 0.2 * jnp.stack([1, turn])
+
+    def clearance(state):
+        return jnp.hypot(state[..., 0] - 1, state[..., 1]) - 0.5
+
+    def cost(state, turn):
+        return jnp.where(clearance(state) < 0, penalty, state[1] ** 2 + 0.01 * turn**2)
+
+    planner = control.Planner(step, cost, horizon=15, bounds=(-1, 1))
+
+    def advance(carry, key):
+        turn, plan = planner.act(key, *carry)
+        return (plan, step(carry[1], turn)), (carry[1], plan.success)
+
+    def drive(key):
+        return jax.lax.scan(advance, (planner.init(0.0), jnp.zeros(2)), jax.random.split(key, 12))
+
+    _, (states, success) = jax.lax.map(drive, jax.random.split(KEY, 50))
+    assert success.all()
+    assert clearance(states).min() >= 0
+
+
+def test_the_cost_is_that_of_the_plan_that_is_acted_on():
+    planner = control.Planner(lambda x, _: x, lambda _, u: (u**2 - 1) ** 2, horizon=1)
+    for key in jax.random.split(KEY, 8):
+        action, plan = planner.act(key, planner.init(0.0), 0.0)
+        assert plan.cost == pytest.approx((float(action) ** 2 - 1) ** 2, abs=1e-6)
+        assert plan.cost < 0.01

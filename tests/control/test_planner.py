@@ -220,11 +220,11 @@ def test_a_state_of_integers_becomes_floats():
 
 @pytest.mark.parametrize("horizon", [30, 10_000])
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_an_accelerator_runs_one_counted_loop_at_full_precision(platform, horizon):
+def test_an_accelerator_runs_two_counted_loops_at_full_precision(platform, horizon):
     planner = control.Planner(glide, quadratic, horizon=horizon, bounds=(-1, 1))
     program = jax.export.export(jax.jit(planner.act), platforms=[platform])
     text = program(KEY, planner.init(0.0), START).mlir_module()
-    assert text.count("stablehlo.while") == 1  # the scan over the horizon
+    assert text.count("stablehlo.while") == 2  # over the horizon: the batch, and its average
     assert not re.search(r"callback|stablehlo\.(send|recv|outfeed|case|if)\b|[x<]f64>", text)
     assert set(re.findall(r"custom_call @([\w.]+)", text)) <= {"mhlo.topk"}
     products = re.findall(r"stablehlo\.dot_general.*", text)
