@@ -41,3 +41,40 @@ def test_only_a_sum_over_coordinates_is_swept_at_once(size):
         state, _ = method.tell(state, batch, jax.vmap(ripples, (0, None, None))(batch.x, turn, 1))
         x = method.ask(jax.random.key(1), state)[0].x
         assert ((x[1:] != x[0]).sum(1) == (1 if is_sum else 5)).all()
+
+
+def least_despite(fails, x0, budget, **options):
+    """The least value of a bowl around 2, from 64 keys. `fails` also gets the run's number."""
+    method = liso.CovarianceLiso()
+    first = method.init(x0, budget=budget, **options)
+    steps = budget // len(method.ask(KEY, first)[0].x)
+
+    def run(number):
+        def step(carry, key):
+            batch, state = method.ask(key, carry[0])
+            is_counted, low, high = fails(batch.x, number)
+            counts = carry[1] + is_counted.cumsum()
+            failed = is_counted & (low < counts) & (counts <= high)
+            values = jnp.where(failed, jnp.nan, ((batch.x - 2) ** 2).sum(1))
+            return (method.tell(state, batch, values)[0], counts[-1]), values
+
+        keys = jax.random.split(jax.random.fold_in(KEY, number), steps)
+        return jnp.nanmin(jax.lax.scan(step, (first, 0), keys)[1])
+
+    return jax.lax.map(run, jnp.arange(64))
+
+
+def test_a_failure_is_not_taken_for_a_wall():
+    def fails(x, number):
+        """The first two points beyond 1, or else any one point, which may be a centre."""
+        is_first = number < 32
+        low = jnp.where(is_first, 0, number - 32)
+        return ~is_first | (x[:, 0] > 1), low, low + 1 + is_first
+
+    assert least_despite(fails, jnp.zeros(2), 150).max() < 1e-8
+
+
+@pytest.mark.slow
+def test_a_line_closes_in_on_a_real_wall():
+    least = least_despite(lambda x, _: (x[:, 0] > 1, 0, np.inf), jnp.zeros(2), 150)
+    assert np.median(least) < 1 + 2e-3

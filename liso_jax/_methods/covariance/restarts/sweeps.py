@@ -23,7 +23,7 @@ _INTERACTION = 1e-4  # of the smaller effect, below which two sets of coordinate
 
 
 class Lines(NamedTuple):
-    """The points tried along each coordinate through `centre`, in order. Infinity fills a row."""
+    """The values found along each coordinate through `centre`, in order. Infinity fills a row."""
 
     centre: Float[Array, " d"]  # each line's lowest point
     value: Scalar  # the least that the sweep has seen
@@ -31,6 +31,7 @@ class Lines(NamedTuple):
     counts: Int[Array, " d"]
     places: Float[Array, "d k"]
     heights: Float[Array, "d k"]  # above the centre
+    walls: Float[Array, "2 d"]  # the nearest failures below and above the centre
 
     @classmethod
     def through(cls, task: Task, centre: Float[Array, " d"]) -> "Lines":
@@ -38,7 +39,8 @@ class Lines(NamedTuple):
         places = jnp.where(is_first, centre[:, None], jnp.inf)
         worst = jnp.full((), jnp.inf, task.value_dtype)
         heights = jnp.broadcast_to(jnp.where(is_first, 0, worst), places.shape)
-        return cls(centre, worst, jnp.array(False), jnp.ones(task.dim, jnp.int32), places, heights)
+        counts, walls = jnp.ones(task.dim, jnp.int32), jnp.stack([centre - np.inf, centre + np.inf])
+        return cls(centre, worst, jnp.array(False), counts, places, heights, walls)
 
     @property
     def is_over(self) -> Bool[Array, ""]:
@@ -47,10 +49,11 @@ class Lines(NamedTuple):
     def propose(self, task: Task, widths: Array, size: int, age: Array, key: jax.Array) -> Array:
         """The centre, and copies with one coordinate moved. A line's further points are random."""
         turns = np.arange(size, dtype=np.int32) - 1
-        rows = (age * (size - 1) + turns) % task.dim
+        laps, rows = divmod(age * (size - 1) + turns, task.dim)
         share = sampling.uniform(key, (size,), task.dtype, stream=1)
         places, heights, counts = self.places[rows], self.heights[rows], self.counts[rows]
         first, last = places[:, 0], self.places[rows, counts - 1]
+        centre, (low, high) = self.centre[rows], self.walls[:, rows]
         below = above = reach = _REACH * widths[rows]
         if task.box is not None:
             room = jnp.stack([last - task.box.lower[rows], task.box.upper[rows] - last])
@@ -58,9 +61,17 @@ class Lines(NamedTuple):
 
         # A line goes to each side, then on while an end is lowest, and then between its points.
         place = _between(places, heights, counts, share, rounding(self.value))
-        place = jnp.where(self.centre[rows] == last, 2 * last - first, place)
-        place = jnp.where(self.centre[rows] == first, 2 * first - last, place)
-        place = jnp.where(counts > 2, place, jnp.where(counts == 1, last - below, last + above))
+        # An end that ties with the centre, as whole numbers do, goes on only where that failed.
+        ties_above = (self.heights[rows, counts - 1] == 0) & (last < high) & (high < jnp.inf)
+        ties_below = (heights[:, 0] == 0) & (first > low) & (low > -jnp.inf)
+        place = jnp.where((centre == last) | ties_above, 2 * last - first, place)
+        place = jnp.where((centre == first) | ties_below, 2 * first - last, place)
+        goes_down = (counts == 1) & (centre - low >= high - centre)
+        place = jnp.where(counts > 2, place, jnp.where(goes_down, last - below, last + above))
+        # A failure may be a wall or an accident, so every other turn stops halfway to it.
+        is_blocked = (place <= low) | (place >= high)
+        heeds = is_blocked & ((age if size > task.dim else laps) % 2 == 0)
+        place = jnp.where(heeds, (centre + place.clip(low, high)) / 2, place)
         place = jnp.where(turns < task.dim, place, last - below + share * (below + above))
         is_moved = (np.arange(task.dim)[:, None] == rows) & (turns >= 0)
         return jnp.where(is_moved, place, self.centre[:, None])
@@ -73,7 +84,11 @@ class Lines(NamedTuple):
         is_moved &= population.has(Role.SWEEP) & (is_moved.sum(0) == 1)
         # The centre may have moved on since a batch that is told late was drawn.
         is_current = is_centre.any() & (origin == self.centre)
-        order = is_moved.cumsum(1) * (is_moved & is_current[:, None])
+        # A failure has no height, and nothing has one above a centre that failed.
+        is_moved &= is_current[:, None] & (value < jnp.inf)
+        failures = jnp.where(is_moved & (population.values == jnp.inf), population.points, jnp.nan)
+        is_moved &= population.values < jnp.inf
+        order = is_moved.cumsum(1) * is_moved
 
         def insert(lines: Lines, turn: Array) -> tuple[Lines, None]:
             place = jnp.where(order == turn, population.points, jnp.inf).min(1, keepdims=True)
@@ -96,10 +111,19 @@ class Lines(NamedTuple):
             population.points[np.arange(dim), changes.argmin(1)],
         )
         seen = population.values.min(where=population.has(Role.CENTRE, Role.SWEEP), initial=jnp.inf)
+        centre, failures = (
+            jnp.where(gain > 0, lowest, self.centre),
+            jnp.hstack([failures, self.walls.T]),
+        )
+        low = failures.max(1, where=failures < centre[:, None], initial=-jnp.inf)
+        high = failures.min(1, where=failures > centre[:, None], initial=jnp.inf)
         return lines._replace(
-            centre=jnp.where(gain > 0, lowest, self.centre),
+            centre=centre,
+            walls=jnp.stack([low, high]),
             value=jnp.minimum(self.value, seen),
-            interact=is_current.all() & (value > self.value + rounding(self.value)),
+            interact=is_current.all()
+            & (value > self.value + rounding(self.value))
+            & (value < jnp.inf),
             heights=lines.heights + gain[:, None],
         )
 
@@ -114,7 +138,7 @@ def _between(
     """Each line's most promising parabola's minimum, or else a place in its most promising gap."""
     is_known, counts, gaps = heights < jnp.inf, counts[:, None], jnp.diff(places)
     unit = heights.sum(1, keepdims=True, where=is_known) / counts + jnp.finfo(heights.dtype).tiny
-    h = jnp.where(is_known, heights / unit, counts).astype(places.dtype)  # a failure lies highest
+    h = jnp.where(is_known, heights / unit, counts).astype(places.dtype)
 
     # STEP: a parabola through both ends of a gap needs this root of curvature to reach the depth.
     roots = jnp.sqrt(h + _DEPTH)
