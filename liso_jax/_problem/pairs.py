@@ -1,7 +1,7 @@
 """With two coordinates, SciPy's `[(low, high), (low, high)]` also reads as `(lower, upper)`."""
 
 import numbers
-import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,25 +13,23 @@ def hint(bounds: Any) -> str:
     """The end of an error about `bounds`, if they could have been meant as SciPy's."""
     if _as_pairs(bounds) is None:
         return ""
-    return f" If these are SciPy's (low, high) pairs, write bounds={_rewritten(bounds)}."
+    return f" If these are SciPy's (low, high) pairs, write {_written(zip(*bounds, strict=True))}."
 
 
-def warn_if_ambiguous(bounds: Any, lower: Any, upper: Any, start: Any) -> None:
-    """Warns if both readings hold `start`, and SciPy's is likely.
-
-    It is likely if the bounds are a list, as SciPy's are, or if ours would pin a coordinate.
-    """
+def refuse_if_ambiguous(bounds: Any, start: Any) -> None:
+    """Refuses valid `bounds` if the other reading differs and holds `start` too."""
     pairs = _as_pairs(bounds)
-    if pairs is None or len(start) != 2 or bounds[0][1] == bounds[1][0] is not None:
+    if pairs is None or len(start) != 2 or bounds[0][1] == bounds[1][0]:
         return
-    fits = not is_concrete(start) or ((pairs[:, 0] <= start) & (start <= pairs[:, 1])).all()
-    if fits and (isinstance(bounds, list) or (lower == upper).any()):
-        ours = " and ".join(f"[{low:g}, {high:g}]" for low, high in zip(lower, upper, strict=True))
-        warnings.warn(
-            f"bounds={bounds!r} is read as (lower, upper), which keeps the coordinates in {ours}. "
-            f"If you meant SciPy's (low, high) pairs, write bounds={_rewritten(bounds)}. To "
-            "silence this, pass a tuple of two arrays.",
-            stacklevel=2,
+    if is_concrete(start):
+        fits = ((pairs[:, 0] <= start) & (start <= pairs[:, 1])).all()
+    else:  # only the spelling can tell, and SciPy's users do not write a tuple of lists
+        fits = not (isinstance(bounds, tuple) and all(isinstance(side, list) for side in bounds))
+    if fits:
+        raise ValueError(
+            f"bounds={bounds!r} can be read in two ways. For (lower, upper), write "
+            f"{_written(bounds)}. For SciPy's (low, high) pairs, write "
+            f"{_written(zip(*bounds, strict=True))}."
         )
 
 
@@ -46,5 +44,10 @@ def _as_pairs(bounds: Any) -> np.ndarray | None:
     return pairs if (pairs[:, 0] < pairs[:, 1]).all() else None
 
 
-def _rewritten(bounds: Any) -> tuple[list[Any], ...]:
-    return tuple(map(list, zip(*bounds, strict=True)))
+def _written(sides: Iterable[Sequence[Any]]) -> str:
+    """With arrays, which have one reading."""
+    lower, upper = (
+        ", ".join(endless if end is None or np.isinf(end) else str(end) for end in side)
+        for side, endless in zip(sides, ("-np.inf", "np.inf"), strict=True)
+    )
+    return f"bounds=(np.array([{lower}]), np.array([{upper}]))"

@@ -242,5 +242,5 @@ def _make_box(layout: Layout, start: Any, bounds: Any, is_log: np.ndarray | None
             f"[{lower[index]:g}, {upper[index]:g}]. Move x0 inside, or widen the bounds."
             + pairs.hint(bounds)
         )
-    pairs.warn_if_ambiguous(bounds, lower, upper, start)
+    pairs.refuse_if_ambiguous(bounds, start)
     return Box(lower, upper)

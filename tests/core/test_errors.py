@@ -39,8 +39,8 @@ BAD_CALLS = [
     ({"args": np.zeros(2)}, TypeError, "args=(data,)"),
     ({"target": 0.0, "stochastic": True}, ValueError, "lucky"),
     ({"bounds": [(0, 1)] * 3}, TypeError, "(lower, upper)"),
-    ({"bounds": [(-1, 1), (-2, 2)]}, ValueError, "pairs, write bounds=([-1, -2], [1, 2])"),
-    ({"bounds": [(-1, 1), (0, 2)]}, ValueError, "pairs, write bounds=([-1, 0], [1, 2])"),
+    ({"bounds": [(-1, 1), (-2, 2)]}, ValueError, "(np.array([-1, -2]), np.array([1, 2]))"),
+    ({"bounds": [(-1, 1), (0, 2)]}, ValueError, "(np.array([-1, 0]), np.array([1, 2]))"),
     ({"resume": np.zeros(2)}, TypeError, "resume must be None, or a Result"),
     ({"callback": True}, TypeError, "callback must be a function"),
     ({"checkpoint": True}, TypeError, "checkpoint must be the path"),
@@ -119,18 +119,19 @@ def test_ask_and_tell():
         method.estimate(method.tell(state, batch, np.zeros(4)))
 
 
-def test_scipys_pairs_are_warned_of_where_both_readings_hold():
+def test_scipys_pairs_are_refused_where_both_readings_hold():
     def init(x0, bounds):
         liso.RandomSearch(batch_size=4).init(np.array(x0), budget=8, bounds=bounds)
 
-    with pytest.warns(UserWarning, match=r"in \[0, 0\] and \[1, 10\].*=\(\[0, 0\], \[1, 10\]\)"):
+    with pytest.raises(ValueError, match=r"two ways.*\[0, 0\].*\[1, 10\]"):
         init([0, 1], [(0, 1), (0, 10)])
-    with pytest.warns(UserWarning, match="SciPy"):
+    with pytest.raises(ValueError, match="two ways"):
         init([0, 1], ((0, None), (0, None)))
     with warnings.catch_warnings(action="error"):
         init([0, 1], ([0, 0], [1, 10]))
         init([0, 1], [[-5, -5], [5, 5]])
-        init([0.95, 100], ([0.9, 1], [2, 240]))
+        init([0, 1], [(0, None), (None, 5)])  # both readings agree
+        init([0.95, 100], (np.array([0.9, 1]), np.array([2, 240])))
 
 
 def test_values_that_float32_cannot_tell_apart_are_warned_of():

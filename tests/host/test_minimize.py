@@ -215,9 +215,9 @@ def test_the_function_never_sees_a_point_outside(solve, bowl, lower, upper):
 
 
 def test_scipy_s_pairs_are_pointed_out(solve):
-    with pytest.warns(UserWarning, match=r"read as \(lower, upper\).*SciPy's"):
+    with pytest.raises(ValueError, match=r"two ways.*SciPy's"):
         solve(sphere, (0.0, 1.0), bounds=[(0, 1), (0, 10)], budget=2)
-    with pytest.raises(ValueError, match=r"SciPy's.*write bounds=\(\[0, 0\], \[1, 10\]\)"):
+    with pytest.raises(ValueError, match=r"SciPy's.*\[0, 0\].*\[1, 10\]"):
         solve(pytest.fail, (0.5, 0.5), bounds=[(0, 1), (0, 10)])
 
 
