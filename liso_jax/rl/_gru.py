@@ -39,6 +39,7 @@ class GRU:
     def __post_init__(self) -> None:
         layers.check_space("GRU", self.action_space)
         vars(self)["hidden"] = checks.whole_number("hidden", self.hidden)
+        self._shapes(0.0)  # refuses a size that not even the least observation allows
 
     @property
     def memory(self) -> jax.Array:
@@ -47,12 +48,16 @@ class GRU:
 
     def init(self, key: jax.Array, observation: PyTree) -> list[layers.Layer]:
         """Random layers for the observation and for the memory, and a last one of zeros."""
-        key, inputs, hidden = checks.random_key(key), layers.num_inputs(observation), self.hidden
-        return [
-            layers.random_layer(key, (inputs, 3 * hidden), 0),
-            layers.random_layer(key, (hidden, 3 * hidden), 1),
-            layers.zero_layer((hidden + inputs, layers.num_outputs(self.action_space))),
-        ]
+        key, (seen, recalled, last) = checks.random_key(key), self._shapes(observation)
+        inner = layers.random_layer(key, seen, 0), layers.random_layer(key, recalled, 1)
+        return [*inner, layers.zero_layer(last)]
+
+    def _shapes(self, observation: PyTree) -> list[tuple[int, int]]:
+        inputs, outputs = layers.num_inputs(observation), layers.num_outputs(self.action_space)
+        gates = 3 * self.hidden
+        shapes = [(inputs, gates), (self.hidden, gates), (self.hidden + inputs, outputs)]
+        layers.check_size("GRU", shapes)
+        return shapes
 
     def __call__(
         self, params: list[layers.Layer], observation: PyTree, memory: jax.Array

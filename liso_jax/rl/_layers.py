@@ -1,6 +1,7 @@
 """What the built-in networks share: their inputs, their linear layers and their actions."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 
 from liso_jax._jax.structs import PyTree
 from liso_jax._math import sampling
+from liso_jax._problem import checks
 from liso_jax.rl._environment import Continuous, Discrete
 
 Layer = dict[str, jax.Array]
@@ -20,6 +22,12 @@ def check_space(network: str, space: Any) -> None:
             f"The {network} needs an action_space that is rl.Discrete or rl.Continuous, got "
             f"{space!r}. Give the environment one, or pass your own policy."
         )
+
+
+def check_size(network: str, shapes: Iterable[tuple[int, int]]) -> None:
+    """Refuses layers that cannot fit, before any is made."""
+    count = sum((inputs + 1) * outputs for inputs, outputs in shapes)
+    checks.require_bytes(f"The {network}, with {count:,} weights,", 4 * count, "Lower hidden.")
 
 
 def num_inputs(observation: PyTree) -> int:

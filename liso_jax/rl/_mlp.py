@@ -42,14 +42,18 @@ class MLP:
         if np.ndim(self.hidden) != 1:
             raise TypeError(f"hidden must be widths such as (16, 16), got {self.hidden!r}.")
         vars(self)["hidden"] = tuple(checks.whole_number("hidden", width) for width in self.hidden)
+        self._shapes(0.0)  # refuses a size that not even the least observation allows
 
     def init(self, key: jax.Array, observation: PyTree) -> list[layers.Layer]:
         """Random parameters for observations of this shape. The last layer starts at zero."""
-        key = checks.random_key(key)
-        widths = layers.num_inputs(observation), *self.hidden, layers.num_outputs(self.action_space)
-        *shapes, last = itertools.pairwise(widths)
+        key, (*shapes, last) = checks.random_key(key), self._shapes(observation)
         inner = [layers.random_layer(key, shape, index) for index, shape in enumerate(shapes)]
         return [*inner, layers.zero_layer(last)]
+
+    def _shapes(self, observation: PyTree) -> list[tuple[int, int]]:
+        widths = layers.num_inputs(observation), *self.hidden, layers.num_outputs(self.action_space)
+        layers.check_size("MLP", shapes := list(itertools.pairwise(widths)))
+        return shapes
 
     def __call__(self, params: list[layers.Layer], observation: PyTree) -> jax.Array:
         x = layers.flattened(observation, params[0])

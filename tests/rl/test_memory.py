@@ -12,6 +12,8 @@ from toy_environments import Recall, Steer, ThreeSteps
 
 from liso_jax import rl
 
+IMAGE = jax.ShapeDtypeStruct((10**5, 10**4), "float32")
+
 VERSION_2 = Path(__file__).parent / "data" / "policy_v2.npz"
 
 
@@ -111,3 +113,18 @@ def test_a_version_2_file_acts_as_its_documented_contents_say():
 def test_a_wrong_use_of_memory_is_explained(policy, params, memory, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rl.train(ThreeSteps(), policy, params, key=KEY, budget=100, memory=memory)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: rl.GRU(rl.Discrete(2), hidden=10**7),
+        lambda: rl.MLP(rl.Discrete(2), hidden=(10**7, 10**7)),
+        lambda: rl.MLP(rl.Discrete(10**14), hidden=()),
+        lambda: jax.eval_shape(rl.MLP(rl.Discrete(2), (10**5,)).init, KEY, IMAGE),
+        lambda: jax.eval_shape(rl.GRU(rl.Discrete(2), 1000).init, KEY, IMAGE),
+    ],
+)
+def test_a_network_that_cannot_fit_is_refused_from_its_shapes(make):
+    with pytest.raises(ValueError, match=r"weights, needs about .* GB.*Lower hidden"):
+        make()
