@@ -137,7 +137,8 @@ class Runs:
             points = jnp.tile(x, (repeats, 1))
             keys = jax.random.split(jax.random.key(0), repeats)
             outcomes = choice.apply(lambda function: _at(function, task, points, keys))
-            return _if_feasible(task, outcomes).mean().astype(task.value_dtype)
+            values = _if_feasible(task, outcomes)
+            return jnp.fmin(values.mean(where=values < jnp.inf), jnp.inf).astype(task.value_dtype)
 
         is_later = self.checkpoints >= count
         if self.noiseless is None:

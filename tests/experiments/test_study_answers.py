@@ -2,11 +2,14 @@
 
 import copy
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 from study_cases import March, bowl, compare
 
+import liso_jax as liso
 from liso_jax.experiments import Problem, Study, _bootstrap, sphere
 
 
@@ -128,3 +131,17 @@ def test_convergence_has_a_panel_a_function(study, plt, tmp_path):
 def test_bad_arguments_are_named(study, call, message):
     with pytest.raises(ValueError, match=message):
         call(study)
+
+
+def test_a_noisy_answer_is_scored_by_its_repeats_that_do_not_fail():
+    def flaky(x, key):
+        return jnp.where(jax.random.uniform(key) < 0.1, jnp.nan, sphere(x))
+
+    problems = {
+        name: Problem(fun, np.ones(2), stochastic=True)
+        for name, fun in {"flaky": flaky, "broken": lambda x, _: sphere(x) + np.nan}.items()
+    }
+    best = compare({"m": liso.RandomSearch()}, problems).best
+    np.testing.assert_allclose(best[0, 0, :, 0], 2)  # the start is the answer at first
+    assert np.isfinite(best[0, 0]).all()
+    assert (best[0, 1] == np.inf).all()
