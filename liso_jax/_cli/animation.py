@@ -6,6 +6,7 @@ import io
 import math
 import os
 import sys
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,9 @@ import jax
 import numpy as np
 
 from liso_jax import rl
+from liso_jax._cli import outputs
 from liso_jax._extras import require
+from liso_jax._store import files
 from liso_jax.rl._actions import check_action
 from liso_jax.rl._adapters import PLAYGROUND_PREFIX
 from liso_jax.rl._policy import act
@@ -66,8 +69,8 @@ def _draw_brax(path: Path, env: Any, states: list[Any]) -> Path | None:
         return None
     system = env.sys.tree_replace({"opt.timestep": env.dt})
     poses = jax.device_get([state.pipeline_state for state in states])
-    path.write_text(require("brax.io.html", "physics").render(system, poses, colab=False), "utf-8")
-    return path
+    page = require("brax.io.html", "physics").render(system, poses, colab=False)
+    return outputs.save(path, page.encode())
 
 
 def _draw_playground(path: Path, env: Any, states: list[Any]) -> Path:
@@ -91,11 +94,14 @@ def _draw_gymnax(path: Path, env: Any, params: Any, states: list[Any]) -> Path |
         require("matplotlib.pyplot", "plot").close(visualizer.fig)
         return None
     visualizer.ax.clear()
-    visualizer.animate(str(path))
-    return path
+    with files.naming_failures(path), tempfile.TemporaryDirectory() as folder:  # it takes no stream
+        visualizer.animate(str(draft := Path(folder, path.name)))
+        content = draft.read_bytes()
+    return outputs.save(path, content)
 
 
 def _write_gif(path: Path, frames: Sequence[np.ndarray], seconds: float) -> Path:
     first, *rest = map(require("PIL.Image", "plot").fromarray, frames)
-    first.save(path, save_all=True, append_images=rest, duration=round(1000 * seconds), loop=0)
-    return path
+    gif, duration = io.BytesIO(), round(1000 * seconds)
+    first.save(gif, "GIF", save_all=True, append_images=rest, duration=duration, loop=0)
+    return outputs.save(path, gif.getvalue())

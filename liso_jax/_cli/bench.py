@@ -10,7 +10,7 @@ import jax
 
 import liso_jax as liso
 from liso_jax import experiments, interop
-from liso_jax._cli.figures import save_figure
+from liso_jax._cli import outputs
 from liso_jax._extras import require
 from liso_jax._problem.checks import whole_number
 
@@ -56,12 +56,9 @@ def run(options: argparse.Namespace) -> None:
     problems = experiments.bbob(
         dim, options.instances, functions=options.functions, noise=options.noise
     )
-    out = options.out.expanduser()
-    if out.exists() and not out.is_dir():
-        raise ValueError(f"--out must be a folder, and {out} is a file.")
     with jax.enable_x64(True):
         methods = {name: _METHODS[name]() for name in names}
-        out.mkdir(parents=True, exist_ok=True)
+        out = outputs.make_folder(options.out)
         study = experiments.compare(
             methods,
             problems,
@@ -76,15 +73,15 @@ def run(options: argparse.Namespace) -> None:
     title = f"{len(problems)} BBOB problems at d = {dim}, {runs} runs of {budget:,} evaluations"
     note = f"\n{_TIE}\n" if {"Liso", "RandomSearch"} <= set(names) else ""
     text = f"{title}\n\n{study.table()}\n{note}"
+    print(text)  # first, in case the disk is full
     study.save(saved)
-    table.write_text(text, "utf-8")
+    outputs.save(table, text.encode())
     pyplot.switch_backend("agg")
     for path, kind in zip(figures, ("ecdf", "convergence"), strict=True):
         figure = study.plot(kind)
         with pyplot.rc_context({"savefig.dpi": _DPI}):
-            save_figure(figure, path)
+            outputs.save_figure(figure, path)
         pyplot.close(figure)
-    print(text)
     if not has_peer:
         print(f"Install evosax to compare with its {_PEER} too.")
     print("Wrote", *paths)

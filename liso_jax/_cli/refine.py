@@ -9,7 +9,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from liso_jax._cli.figures import save_figure
+from liso_jax._cli.outputs import save_figure
 from liso_jax._extras import require
 
 _NAME_LISTS = {

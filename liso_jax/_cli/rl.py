@@ -1,16 +1,15 @@
 """`liso rl`: policy search on a named environment."""
 
 import argparse
-import csv
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from liso_jax import CovarianceLiso, rl
+from liso_jax import CovarianceLiso, _text, rl
+from liso_jax._cli import outputs
 from liso_jax._cli.animation import prepare_to_draw, write_animation
-from liso_jax._cli.figures import new_figure, save_figure
 from liso_jax._extras import require
 from liso_jax._problem.checks import float_setting, whole_number
 
@@ -43,14 +42,14 @@ def run(options: argparse.Namespace) -> None:
     if env.action_space is None:
         raise ValueError(f"{options.env}'s actions need a policy of your own: use rl.train.")
     require("matplotlib", "plot")
-    options.out.mkdir(parents=True, exist_ok=True)
+    out = outputs.make_folder(options.out)
     train_key, test_key = jax.random.split(jax.random.key(options.seed))
     mlp = rl.MLP(env.action_space, hidden)
     training = rl.train(env, mlp, key=train_key, budget=budget, method=method, progress=True)
-    policy, table, figure = (options.out / n for n in ("policy.npz", "curve.csv", "curve.png"))
+    policy, table, figure = (out / n for n in ("policy.npz", "curve.csv", "curve.png"))
     rl.save_policy(policy, training.policy)
     _write_csv(table, training.curve)
-    save_figure(_draw(options.env, training.curve), figure)
+    outputs.save_figure(_draw(options.env, training.curve), figure)
     returns = np.asarray(
         rl.evaluate(env, training.policy, key=test_key, num_episodes=_FINAL_EPISODES)
     )
@@ -62,7 +61,7 @@ def run(options: argparse.Namespace) -> None:
         print(f"{int(training.num_failed):,} episodes had no finite return and were ignored")
     print("Wrote", policy, table, figure)
     print(f"Load the policy with liso_jax.rl.load_policy({str(policy)!r})", flush=True)
-    print(_animate(options.out / "policy", env, training.policy, test_key))
+    print(_animate(out / "policy", env, training.policy, test_key))
 
 
 def _animate(stem: Path, env: Any, policy: rl.Policy, key: jax.Array) -> str:
@@ -76,16 +75,19 @@ def _animate(stem: Path, env: Any, policy: rl.Policy, key: jax.Array) -> str:
 
 def _write_csv(path: Path, curve: rl.Curve) -> None:
     rows = zip(curve.num_episodes.tolist(), curve.mean_return.tolist(), strict=True)
-    with path.open("w", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["num_episodes", "mean_return"])
-        writer.writerows((count, f"{value:.6g}") for count, value in rows)
+    lines = ((count, f"{value:.6g}") for count, value in rows)
+    outputs.save_csv(path, [("num_episodes", "mean_return"), *lines])
 
 
 def _draw(name: str, curve: rl.Curve) -> Any:
-    figure = new_figure(6.4, 4)
+    figure = outputs.new_figure(6.4, 4)
     axes = figure.subplots()
     axes.plot(curve.num_episodes, curve.mean_return, marker="o", markersize=3, color="#0072B2")
-    axes.set(title=name, xlabel="training episodes", ylabel="mean return on test episodes")
+    axes.set(
+        title=_text.plot_label(name),
+        xlabel="training episodes",
+        ylabel="mean return on test episodes",
+    )
+    _text.without_tex([axes.set_title(_text.plot_label(name))])
     axes.grid(alpha=0.2)
     return figure

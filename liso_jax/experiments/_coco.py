@@ -1,18 +1,23 @@
 """A study in the format of COCO's "bbob" observer, which `cocopp` and IOHanalyzer read."""
 
 import collections
+import contextlib
 import re
+import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from liso_jax._store.files import naming_failures
 from liso_jax.experiments._records import Records
 
 _COLUMNS = (
     "% f evaluations | g evaluations | best noise-free fitness - Fopt ({:.12e}) + sum g_i+ | "
     "measured fitness | best measured fitness or single-digit g-values | x1 | x2..."
 )
+_DEVICE = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\.|$)")  # on Windows
 _JUST_BELOW = 1 - 1e-8  # so that a target still counts as reached when it is read back
 
 
@@ -24,7 +29,7 @@ def export(records: Records, folder: Path) -> list[Path]:
         )
     contents: dict[Path, dict[str, str]] = {}
     for row, method in enumerate(records.methods):
-        name = re.sub(r"[^\w=+.-]+", "_", method, flags=re.ASCII).strip(".")[:100] or "method"
+        name = _folder_name(method)
         while name.lower() in (each.name.lower() for each in contents):
             name += "_"
         if files := _files(records, row):
@@ -32,11 +37,32 @@ def export(records: Records, folder: Path) -> list[Path]:
     for path in contents:
         if path.exists():  # cocopp would mix the old runs with the new
             raise FileExistsError(f"{path} exists, and nothing was written. Give another folder.")
-    for path, files in contents.items():
-        for name, text in files.items():
-            (path / name).parent.mkdir(parents=True, exist_ok=True)
-            (path / name).write_text(text, "ascii", "backslashreplace")
+    _write_all_or_none(folder, contents)
     return list(contents)
+
+
+def _folder_name(method: str) -> str:
+    """One that every system allows, and that no command takes for an option."""
+    name = re.sub(r"[^\w=+.-]+|^-", "_", method, flags=re.ASCII)[:100].strip(".") or "method"
+    return "_" * bool(_DEVICE.match(name)) + name
+
+
+def _write_all_or_none(folder: Path, contents: dict[Path, dict[str, str]]) -> None:
+    with naming_failures(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        drafts = tempfile.TemporaryDirectory(".partial", ".", folder)
+    with drafts, contextlib.ExitStack() as undo:
+        for path, files in contents.items():
+            for name, text in files.items():
+                with naming_failures(path / name):
+                    draft = Path(drafts.name, path.name, name)
+                    draft.parent.mkdir(parents=True, exist_ok=True)
+                    draft.write_text(text, "ascii", "backslashreplace")
+        for path in contents:
+            with naming_failures(path):
+                Path(drafts.name, path.name).rename(path)
+            undo.callback(shutil.rmtree, path)
+        undo.pop_all()
 
 
 def _files(records: Records, row: int) -> dict[str, str]:

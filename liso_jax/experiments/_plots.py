@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from liso_jax._extras import require
+from liso_jax._text import plot_label, without_tex
 from liso_jax.experiments import _scores
 from liso_jax.experiments._records import Records
 
@@ -35,21 +36,25 @@ def draw(records: Records, kind: str, by: str | None, ax: Any) -> Any:
             panel.set_ylim(_limits(bands))
             panel.set_yscale("log")
         _lines(panel, records.methods, x, bands)
-        panel.set_title(_plain(title), fontsize="medium")
+        without_tex([panel.set_title(plot_label(title), fontsize="medium")])
     labels = (
         "evaluations / dimension" if is_scaled else "evaluations",
         "share of targets reached" if kind == "ecdf" else _gap_label(records),
     )
     figure, lines, names = axes[0].figure, axes[0].lines[-len(records.methods) :], records.methods
+    blanks = [" "] * len(names)  # matplotlib 3.9 drops a label that starts with an underscore
     if len(axes) == 1:
         axes[0].set(xlabel=labels[0], ylabel=labels[1])
-        axes[0].legend(lines, map(_plain, names), frameon=False, fontsize="small")
+        legend = axes[0].legend(lines, blanks, frameon=False, fontsize="small")
     else:
         figure.supxlabel(labels[0])
         figure.supylabel(labels[1])
         columns = min(len(names), max(int(figure.get_figwidth() / 2), 1))
         place = "outside upper center"
-        figure.legend(lines, map(_plain, names), loc=place, ncols=columns, frameon=False)
+        legend = figure.legend(lines, blanks, loc=place, ncols=columns, frameon=False)
+    for text, name in zip(legend.texts, names, strict=True):
+        text.set_text(plot_label(name))
+    without_tex(legend.texts)
     return figure
 
 
@@ -115,7 +120,7 @@ def _lines(panel: Any, methods: tuple[str, ...], x: np.ndarray, bands: np.ndarra
     for place, (lower, middle, upper) in enumerate(bands):
         colour, marker = _COLOURS[place % len(_COLOURS)], _MARKERS[place % len(_MARKERS)]
         style = {"marker": marker, "markersize": 4, "markevery": (place * gap // len(bands), gap)}
-        panel.plot(x, middle, color=colour, label=_plain(methods[place]), **style)
+        panel.plot(x, middle, color=colour, label=plot_label(methods[place]), **style)
         panel.fill_between(x, lower, upper, color=colour, alpha=0.15, linewidth=0)
     panel.set_xlim(x[0], max(x[-1], 2 * x[0]))
     panel.set_xscale("log")
@@ -125,8 +130,3 @@ def _lines(panel: Any, methods: tuple[str, ...], x: np.ndarray, bands: np.ndarra
 def _gap_label(records: Records) -> str:
     is_known = all(about.minimum is not None for about in records.problems)
     return "gap to the minimum" if is_known else "gap to the least value known"
-
-
-def _plain(text: str) -> str:
-    """A lone dollar sign would open a formula."""
-    return text.replace("$", r"\$") if text.count("$") % 2 else text

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from liso_jax import _text
 from liso_jax.experiments import _bootstrap, _scores
 from liso_jax.experiments._bootstrap import Estimate
 from liso_jax.experiments._records import Records
@@ -51,7 +52,7 @@ class Table:
             _markdown(["pair", "difference (95%)", "verdict"], list(self._verdicts(order))),
             _markdown(["group", *order], groups),
             _markdown([f"expected evaluations to {self.target:g}", *order], times),
-            *self.notes,
+            *map(_text.markdown_paragraph, self.notes),
         ]
         return "\n\n".join(filter(None, blocks))
 
@@ -72,21 +73,23 @@ def tabulate(records: Records, target: float | None, baseline: str | None) -> Ta
     methods, scores = records.methods, _scores.scores(records)
     if baseline is not None and baseline not in methods:
         raise ValueError(f"baseline must be one of {list(methods)}, got {baseline!r}.")
-    index, moves = _index_of(records.targets, target), _bootstrap.deviations(scores)
+    index, everywhere = _index_of(records.targets, target), range(len(records.problems))
+    moves = _bootstrap.deviations(scores, everywhere)
     times = _scores.hits(records)[..., index]
 
     def by_method(values: Iterable[Any]) -> dict[str, Any]:
         return dict(zip(methods, values, strict=True))
 
-    def score_on(places: Any) -> dict[str, Estimate]:
-        return by_method(_bootstrap.estimates(scores[:, places], moves[:, places].mean(1)))
+    def score_on(places: list[int]) -> dict[str, Estimate]:
+        own = _bootstrap.deviations(scores, places)
+        return by_method(_bootstrap.estimates(scores[:, places], own))
 
     groups = _scores.places_of(about.group for about in records.problems)
     functions = _scores.places_of(about.function for about in records.problems)
     return Table(
-        scores=score_on(slice(None)),
+        scores=by_method(_bootstrap.estimates(scores, moves)),
         groups={group: score_on(places) for group, places in groups.items()},
-        differences=_differences(methods, scores, moves.mean(1), baseline),
+        differences=_differences(methods, scores, moves, baseline),
         target=float(records.targets[index]),
         solved=by_method(np.isfinite(times).mean((1, 2)).tolist()),
         ert={
@@ -107,10 +110,9 @@ def _differences(
         for a, b in itertools.combinations(range(len(methods)), 2)
         if baseline in (None, methods[a], methods[b])
     ]
-    firsts, seconds = np.array(pairs, int).reshape(-1, 2).T
-    changes = scores[firsts] - scores[seconds], moves[firsts] - moves[seconds]
+    estimates = _bootstrap.differences(scores, moves, np.array(pairs, int))
     found = {}
-    for (a, b), each in zip(pairs, _bootstrap.estimates(*changes, together=True), strict=True):
+    for (a, b), each in zip(pairs, estimates, strict=True):
         found[methods[a], methods[b]] = each
         found[methods[b], methods[a]] = Estimate(-each.mean, -each.upper, -each.lower, each.error)
     return found
@@ -175,9 +177,7 @@ def _count(evaluations: float) -> str:
 def _markdown(header: list[str], rows: list[list[str]]) -> str:
     if not rows:
         return ""
-    cells = [
-        [" ".join(cell.split()).replace("|", r"\|") for cell in row] for row in (header, *rows)
-    ]
+    cells = [list(map(_text.markdown_cell, row)) for row in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)

@@ -1,6 +1,11 @@
 """A study's table and figures."""
 
 import copy
+import dataclasses
+import html
+import io
+import re
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +33,8 @@ def plt():
     pyplot.close("all")
 
 
-def intervals(scores, **options):
-    return _bootstrap.estimates(scores, _bootstrap.deviations(scores).mean(1), **options)
+def intervals(scores):
+    return _bootstrap.estimates(scores, _bootstrap.deviations(scores, range(scores.shape[1])))
 
 
 def test_on_one_problem_the_interval_is_near_students():
@@ -42,7 +47,9 @@ def test_on_one_problem_the_interval_is_near_students():
 def test_intervals_cover_the_truth_with_few_seeds():
     scores = np.random.default_rng(0).normal(size=(600, 3, 4)) * [[1], [2], [0.1]]
     assert 0.92 < np.mean([each.lower < 0 < each.upper for each in intervals(scores)]) < 0.98
-    assert sum(not e.lower < 0 < e.upper for e in intervals(scores, together=True)) <= 1
+    scores[0], pairs = 0, np.array([(row, 0) for row in range(1, 600)])
+    together = _bootstrap.differences(scores, _bootstrap.deviations(scores, range(3)), pairs)
+    assert sum(not each.lower < 0 < each.upper for each in together) <= 1
 
 
 def test_the_table_tells_methods_apart_only_where_they_differ(study):
@@ -145,3 +152,50 @@ def test_a_noisy_answer_is_scored_by_its_repeats_that_do_not_fail():
     np.testing.assert_allclose(best[0, 0, :, 0], 2)  # the start is the answer at first
     assert np.isfinite(best[0, 0]).all()
     assert (best[0, 1] == np.inf).all()
+
+
+def test_a_table_of_many_methods_takes_little_memory(study):
+    records = study._records.select([0, 1, 2] * 20, [0, 1, 2])
+    many = Study(dataclasses.replace(records, methods=tuple(map(str, range(60)))))
+    tracemalloc.start()
+    try:
+        table = many.table()
+        assert tracemalloc.get_traced_memory()[1] < 30e6  # the pairs' resamples alone are 57 MB
+    finally:
+        tracemalloc.stop()
+    assert table.differences["59", "57"].mean == study.table().differences["slow", "quick"].mean
+
+
+MARKUP = [
+    ("$HOME_$USER", "cost $5 or $10", "<b>x</b> *a*"),
+    ("_a_ b_c", r"a\|b `c` \$", "[x](y) &amp; ~~z~~"),
+    ("# one", "1. two", "- three"),
+]
+
+
+def renamed(study, names):
+    """Each name is that of a method that failed, a problem and a group."""
+    problems = zip(study._records.problems, names, strict=True)
+    about = tuple(each._replace(name=name, group=name) for each, name in problems)
+    changes = {"methods": names, "problems": about, "failures": {(n, n): n for n in names}}
+    return Study(dataclasses.replace(study._records, **changes))
+
+
+@pytest.mark.parametrize("names", MARKUP)
+def test_names_stay_text_in_markdown(study, names):
+    parser = pytest.importorskip("markdown_it").MarkdownIt().enable(["table", "strikethrough"])
+    text = str(renamed(study, names).table())
+    page = parser.render(text)
+    assert set(re.findall(r"<(\w+)", page)) == {"table", "thead", "tbody", "tr", "th", "td", "p"}
+    assert not re.search(r"(?<!\\)\$", text)  # a notebook would set mathematics
+    for name in names:
+        assert f"<td>{name}</td>" in html.unescape(page)
+        assert f"<p>{name} failed on {name}, and scores 0: {name}</p>" in html.unescape(page)
+
+
+@pytest.mark.parametrize(("names", "by"), [(MARKUP[0], "group"), (MARKUP[1], "all")])
+def test_names_stay_text_in_plots(study, plt, names, by):
+    with plt.rc_context({"svg.fonttype": "none"}):
+        renamed(study, names).plot(by=by).savefig(page := io.StringIO(), format="svg")
+    shown = [html.unescape(text) for text in re.findall(r">([^<]*)</text>", page.getvalue())]
+    assert [shown.count(name) for name in names] == [1 + (by == "group")] * 3
