@@ -1,16 +1,13 @@
 """What each rule of CovarianceLiso is worth: the score without it, on problems where it acts.
 
-A rule is switched off by giving its constants other values. Floats are traced, so those variants
+A rule is switched off by other values in its `Tuning`. Floats are traced, so those variants
 share one compiled program. Any other value compiles again.
 """
 
 import argparse
-import contextlib
-import sys
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
-from unittest import mock
 
 import jax
 import numpy as np
@@ -18,9 +15,8 @@ import numpy as np
 import liso_jax as liso
 from benchmarks.problems import ablation as ablation_problems
 from liso_jax import experiments
-from liso_jax._jax.structs import struct
-from liso_jax._methods.covariance.surrogate.steering import Surrogate
-from liso_jax._run import compiling
+from liso_jax._jax.structs import replace, struct
+from liso_jax._methods.covariance.tuning import Tuning
 
 TINY = ["--suites sums --only sweeps --seeds 2"]
 
@@ -43,144 +39,95 @@ def constrained():
     return {f"{kind} {name}": each for kind in made for name, each in made[kind].items()}
 
 
-NO_SURROGATE = {"choose._surrogate": lambda task, size: Surrogate(None)}
-NO_BACKTRACKING = {"exact._RETREAT": 0.0, "exact._NARROWING": 0.0}
-NO_SWEEPS = {"bipop._SWEEP_TRIAL": -1e9, "sweeps._INTERACTION": 0.0}
+NO_SURROGATE = {"has_surrogate": False}
+NO_BACKTRACKING = {"retreat": 0.0, "narrowing": 0.0}
+NO_SWEEPS = {"sweep_trial": -1e9, "interaction": 0.0}
 ONE_MINIMUM = 1, 2, *range(5, 15)
 SUITES = {
     "one minimum": Suite(bbob(10, *range(6, 15)), 20_000, 4, {
         "the surrogate": NO_SURROGATE,
-        "power maps": {"warps._POWERS": (1,), "warps._OFFSETS": (1,)},
-        "far points count less": {"kernel_fit._FAR_NOISE": 0.0},
-        "the covariance bends to the Hessian": {"steering._BEND": 0.0},
-        "sigma follows the Newton step": {"steering._SIZE_RATE": 0.0},
-        "the mean follows a probe": {"exact._FOLLOW": 0.0},
-        "no probe without trust": {"exact._PROBE_TRUST": -1.0},
-        "steps taken back leave the path": {"cma._TAKE_BACK": 0.0},
-        "the path yields to a trusted fit": {"cma._PATH_YIELDS": 0.0},
-        "the fit's moves enter p_c": {"cma._MOVES_IN_SHAPE": 0.0},
-        "a faster rank-mu update": {"cma._RANK_MU_BOOST": 1.0},
+        "power maps": {"has_warps": False},
+        "far points count less": {"far_noise": 0.0},
+        "the covariance bends to the Hessian": {"bend": 0.0},
+        "sigma follows the Newton step": {"size_rate": 0.0},
+        "the mean follows a probe": {"follow": 0.0},
+        "no probe without trust": {"probe_trust": -1.0},
+        "steps taken back leave the path": {"take_back": 0.0},
+        "the path yields to a trusted fit": {"path_yields": 0.0},
+        "the fit's moves enter p_c": {"moves_in_shape": 0.0},
+        "a faster rank-mu update": {"rank_mu_boost": 1.0},
         "backtracking": NO_BACKTRACKING,
-        "ties widen": {"cma._BLIND_GROWTH": 0.0},
-        "samples at right angles": {"sampling._MOST_ORTHOGONAL": 0},
+        "ties widen": {"blind_growth": 0.0},
+        "samples at right angles": {"is_orthogonal": False},
     }),
     "sums": Suite(bbob(5, 2, 3, 4), 10_000, 4, {
         "sweeps": NO_SWEEPS,
-        "the first batch tests for a sum": {"sweeps._INTERACTION": 0.0},
-        "a lopsided bracket steps to its long side": {"sweeps._LOPSIDED": 1e30},
-        "a depth for hidden minima": {"sweeps._DEPTH": 0.0},
+        "the first batch tests for a sum": {"interaction": 0.0},
+        "a lopsided bracket steps to its long side": {"lopsided": 1e30},
+        "a depth for hidden minima": {"depth": 0.0},
     }),
     "many minima": Suite(bbob(5, *range(15, 25)), 10_000, 3, {
-        "restarts": {"bipop.Bipop._is_over": lambda *_: False},
-        "large runs": {"bipop._FIRST_LARGE_RATE": 1.0, "bipop._SMALL_SHARE": 1e9},
-        "small runs": {"bipop._SMALL_SHARE": 0.0, "bipop._HEAD_START": 0.0},
+        "restarts": {"has_restarts": False},
+        "large runs": {"first_large_rate": 1.0, "small_share": 1e9},
+        "small runs": {"small_share": 0.0, "head_start": 0.0},
         "sweeps": NO_SWEEPS,
-        "a last polish": {"bipop._POLISH_PER_DIM": 0.0, "bipop._POLISH_BATCHES": 0.0},
-        "a stalled run narrows": {"bipop._COOLING": 0.0},
-        "a hopeless run ends": {"progress._HOPELESS": 0.0},
-        "a creeping run ends": {"progress._TINY": 0.0},
+        "a last polish": {"polish_per_dim": 0.0, "polish_batches": 0.0},
+        "a stalled run narrows": {"cooling": 0.0},
+        "a hopeless run ends": {"hopeless": 0.0},
+        "a creeping run ends": {"tiny": 0.0},
     }),
     "wide": Suite(bbob(10, *ONE_MINIMUM, 15, 17, 18), 300 * 256, 3, {
         "the surrogate": NO_SURROGATE,
-        "the secant equation": {"pair_fit._SECANT_WEIGHT": 0.0},
-        "damping by unseen curvature": {"pair_fit._DOUBT": 0.0},
+        "the secant equation": {"secant_weight": 0.0},
+        "damping by unseen curvature": {"doubt": 0.0},
     }, batch_size=256),
     "very wide": Suite(bbob(5, *range(1, 25)), 100 * 1024, 2, {
-        "islands": {"choose._MOST_ISLANDS": 1},
+        "islands": {"most_islands": 1},
     }, batch_size=1024),
     "noise": Suite(bbob(5, *range(101, 131)), 15_000, 2, {
-        "the batch's weights in the step": {"pairs._BATCH_SHARE": 0.0},
-        "growing noise narrows": {"pairs._NOISE_GROWTH": 0.0},
-        "outliers leave the fit": {"noisy._OUTLIER": 1e30},
-        "a young run learns its shape fast": {"noisy._YOUNG": 1e-9},
+        "the batch's weights in the step": {"batch_share": 0.0},
+        "growing noise narrows": {"noise_growth": 0.0},
+        "outliers leave the fit": {"outlier": 1e30},
+        "a young run learns its shape fast": {"young": 1e-9},
     }),
     "lasting noise": Suite(lambda: ablation_problems.lasting_noise(4), 30_000, 8, {
-        "the answer is an average": {"noisy._LEASH": 0.0},
-        "extrapolation to sigma = 0": {"pairs._EXTRAPOLATION": 0.0},
-        "travel widens": {"noisy._TRAVEL": 1e9},
-        "challengers": {"challenges._REST_RATE": 0.0},
+        "the answer is an average": {"leash": 0.0},
+        "extrapolation to sigma = 0": {"extrapolation": 0.0},
+        "travel widens": {"travel": 1e9},
+        "challengers": {"rest_rate": 0.0},
     }),
     "constraints": Suite(constrained, 6000, 3, {
-        "Newton steps onto the limits": {"restoration._TRUST_RADIUS": 1e-30},
-        "they aim inside": {"constraints._MARGIN": 0.0},
-        "a stiff penalty falls": {"lagrangian._STIFF": 1e30},
-        "a cap on multipliers": {"lagrangian._BALANCE": 1e30},
+        "Newton steps onto the limits": {"restoration_radius": 1e-30},
+        "they aim inside": {"margin": 0.0},
+        "a stiff penalty falls": {"stiff": 1e30},
+        "a cap on multipliers": {"balance": 1e30},
     }),
     "whole numbers": Suite(lambda: ablation_problems.mixed(10), 5000, 12, {
-        "neighbours of frozen numbers": {"whole_numbers._FROZEN": 0.0},
+        "neighbours of frozen numbers": {"frozen": 0.0},
     }),
 }  # fmt: skip
 
 
-def full_name(name):
-    module, rest = name.split(".", 1)
-    rooms = "liso_jax._math", "liso_jax._methods.covariance"
-    (found,) = (m for m in sys.modules if m.startswith(rooms) and m.endswith(f".{module}"))
-    return f"{found}.{rest}"
-
-
-@contextlib.contextmanager
-def patched(values):
-    with contextlib.ExitStack() as stack:
-        for name, value in values.items():
-            stack.enter_context(mock.patch(full_name(name), value))
-        yield
-
-
 @struct
 class Variant(liso.CovarianceLiso):
-    constants: dict | None = None
-
-    def _start(self, *arguments):
-        with patched(self.constants):
-            return super()._start(*arguments)
-
-    def _draw(self, *arguments):
-        with patched(self.constants):
-            return super()._draw(*arguments)
-
-    def _update(self, *arguments):
-        with patched(self.constants):
-            return super()._update(*arguments)
-
-
-def is_traced(changes):
-    return all(isinstance(value, float) for value in changes.values())
-
-
-def default(name):
-    module, constant = full_name(name).rsplit(".", 1)
-    return float(getattr(sys.modules[module], constant))
-
-
-def forget_programs():
-    jax.clear_caches()
-    compiling._programs_for.cache_clear()
+    _tuning: Tuning = liso.CovarianceLiso._tuning
 
 
 def ablate(suite, rules, seeds):
-    problems, options = suite.problems(), {"budget": suite.budget, "num_seeds": seeds}
-    defaults = {name: default(name) for each in filter(is_traced, rules.values()) for name in each}
+    problems = suite.problems()
+    options = {"key": jax.random.key(0), "budget": suite.budget, "num_seeds": seeds}
 
-    def scores(constants):
-        method = Variant(batch_size=suite.batch_size, constants=defaults | constants)
-        return experiments.compare({"": method}, problems, key=jax.random.key(0), **options).scores[
-            0
-        ]
+    def scores(changes):
+        method = Variant(batch_size=suite.batch_size, _tuning=replace(Tuning(), **changes))
+        return experiments.compare({"": method}, problems, **options).scores[0]
 
     whole = scores({})
     print(f"  with every rule: {whole.mean():.3f}", flush=True)
-    for rule, changes in sorted(rules.items(), key=lambda item: not is_traced(item[1])):
-        if is_traced(changes):
-            loss = whole - scores(changes)
-        else:
-            forget_programs()
-            with patched(changes):
-                loss = whole - scores({})
+    for rule, changes in rules.items():
+        loss = whole - scores(changes)
         # The problems are fixed, so only the seeds add error.
         error = np.sqrt(loss.var(1, ddof=1).mean() / loss.size)
         print(f"  | {rule} | {loss.mean():.3f} ± {error:.3f} |", flush=True)
-    forget_programs()
 
 
 def main():

@@ -13,10 +13,16 @@ from liso_jax._math.warps import warp
 # Prior variances, where that of the quadratic terms is 1.
 _LOOSE_PRIOR = 8.0  # of the level, the slope and a round bowl
 _RIDGE = 0.07  # per unit of the share that earlier fits left unexplained
-_FAR_NOISE = 0.25  # how much noisier a point is for each typical gap, or half a squared radius
 
 
-def fit(z: Float[Array, "d n"], gaps: Float[Array, " n"], newest: int, unexplained: Scalar) -> Fit:
+def fit(
+    z: Float[Array, "d n"],
+    gaps: Float[Array, " n"],
+    newest: int,
+    unexplained: Scalar,
+    far_noise: float,
+    has_warps: bool,
+) -> Fit:
     """Fits whitened points, oldest first. A typical gap is 1, and an unknown one is infinite.
 
     The prior is a round bowl, so the fit is useful long before there are as many points as
@@ -28,7 +34,7 @@ def fit(z: Float[Array, "d n"], gaps: Float[Array, " n"], newest: int, unexplain
     radii = (z * z).sum(0)
     known = (radii < 1e6) & (gaps < 1e9)  # so that float32 holds their squares
     z, radii, gaps = (jnp.where(known, array, 0) for array in (z, radii, gaps))
-    precision = jnp.where(known, 1 / (1 + _FAR_NOISE * (gaps + 2 * radii)), 0)
+    precision = jnp.where(known, 1 / (1 + far_noise * (gaps + 2 * radii)), 0)
 
     inner = matmul(computed_once(z.T), z)  # a CPU multiplies by a transpose slowly
     kernel = _LOOSE_PRIOR * (1 + inner + radii[:, None] * radii)
@@ -38,7 +44,7 @@ def fit(z: Float[Array, "d n"], gaps: Float[Array, " n"], newest: int, unexplain
     factor = jax.lax.linalg.cholesky(kernel.T, symmetrize_input=False)
 
     # The likeliest warp. One other than the identity pays Akaike's price for a parameter.
-    warped, log_slopes = warp(gaps, dim)
+    warped, log_slopes = warp(gaps, dim, has_warps)
     surprises = solve_triangular(factor, precision[:, None] * warped, lower=True)
     cost = known.sum(dtype=z.dtype) / 2 * jnp.log((surprises**2).sum(0)) - log_slopes.sum(0)
     choice = jnp.argmin(cost + (jnp.arange(len(cost)) > 0))

@@ -15,8 +15,6 @@ from liso_jax._math.quadratic import Fit
 from liso_jax._math.warps import warp
 
 _ITERATIONS = 8
-_SECANT_WEIGHT = 2.0
-_DOUBT = 0.3  # of an eigenvalue's typical error
 
 
 class Tangent(NamedTuple):
@@ -27,7 +25,14 @@ class Tangent(NamedTuple):
     gap: Scalar
 
 
-def fit(z: Float[Array, "d n"], gaps: Float[Array, " n"], last: Tangent) -> tuple[Fit, Tangent]:
+def fit(
+    z: Float[Array, "d n"],
+    gaps: Float[Array, " n"],
+    last: Tangent,
+    secant_weight: float,
+    doubt: float,
+    has_warps: bool,
+) -> tuple[Fit, Tangent]:
     """Fits whitened points that mirror their neighbours. A typical gap is 1; an unknown one, inf.
 
     With fewer pairs than the Hessian has entries, two things fill in: a round bowl, and the secant
@@ -44,7 +49,8 @@ def fit(z: Float[Array, "d n"], gaps: Float[Array, " n"], last: Tangent) -> tupl
     rows = arms * precision
 
     # The warp under which the differences are most nearly linear.
-    warped, log_slopes = warp(jnp.hstack([plus, minus, 1, jnp.maximum(last.gap, 0)]), dim)
+    heights = jnp.hstack([plus, minus, 1, jnp.maximum(last.gap, 0)])
+    warped, log_slopes = warp(heights, dim, has_warps)
     above, below = precision[:, None] * warped[:-2].reshape(2, len(plus), -1)
     odd, gram = (above - below) / 2, matmul(rows, rows.T)
     slopes = conjugate_gradients(lambda x: matmul(gram, x), matmul(rows, odd), 0, 2 * _ITERATIONS)
@@ -54,7 +60,7 @@ def fit(z: Float[Array, "d n"], gaps: Float[Array, " n"], last: Tangent) -> tupl
     slope, (scale, last_scale) = slopes[:, choice], jnp.exp(log_slopes[-2:, choice])
 
     move, turn = centre - last.centre, slope - last_scale * last.slope
-    weight = _SECANT_WEIGHT * dim / jnp.maximum(jnp.linalg.norm(move), dim**0.5)
+    weight = secant_weight * dim / jnp.maximum(jnp.linalg.norm(move), dim**0.5)
     weight /= jnp.maximum(last.gap, 1)
     has_secant = jnp.isfinite((weight * (move + turn)).sum())
     move, turn = (jnp.where(has_secant, weight * each, 0) for each in (move, turn))
@@ -76,7 +82,7 @@ def fit(z: Float[Array, "d n"], gaps: Float[Array, " n"], last: Tangent) -> tupl
         hessian=hessian,
         variance=variance,
         unexplained=jnp.where(known.sum() > dim + 3, 2 * noise / variance, jnp.nan),
-        doubt=_DOUBT * (unseen / dim) ** 0.5,
+        doubt=doubt * (unseen / dim) ** 0.5,
     )
     return found, Tangent(centre, slope / scale, jnp.ones_like(scale))
 

@@ -1,5 +1,7 @@
 """Laplace weights inside a search that adapts its covariance: the default method."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -8,10 +10,11 @@ from liso_jax._jax.structs import PyTree, static, struct
 from liso_jax._math import fold
 from liso_jax._methods.base import Method
 from liso_jax._methods.covariance import choose
+from liso_jax._methods.covariance.engine import Engine, EngineState
 from liso_jax._methods.covariance.handlers.feasibility import is_feasible
 from liso_jax._methods.covariance.population import Population, Role, Tags
-from liso_jax._methods.covariance.search import Engine, EngineState
 from liso_jax._methods.covariance.strategy import Clock
+from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._methods.state import Draw, Report, State, Tally, Verdict
 from liso_jax._problem.checks import float_setting, whole_number
 from liso_jax._problem.task import Task
@@ -47,6 +50,7 @@ class CovarianceLiso(Method):
 
     _honours_restrictions = True
     _takes_any_budget = True
+    _tuning: ClassVar[Tuning] = Tuning()  # no field, so it is in no stored identity
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -65,7 +69,9 @@ class CovarianceLiso(Method):
         return task.stochastic or self.optimizer is not None
 
     def _engine(self, task: Task) -> Engine:
-        return choose.engine(task, self._size(task), self.optimizer, self.xtol, self.ftol)
+        return choose.engine(
+            task, self._size(task), self._tuning, self.optimizer, self.xtol, self.ftol
+        )
 
     def _point_size(self, task: Task) -> int:
         return task.dim + task.num_residuals
@@ -89,13 +95,13 @@ class CovarianceLiso(Method):
 
     def _draw(self, key: jax.Array, state: State) -> Draw:
         engine = self._engine(state._task)
-        task, (points, log_q, tags) = engine.task, engine.propose(state._search, key)
+        task, (points, log_q, tags) = engine.strategy.task, engine.propose(state._search, key)
         unfolded = points if task.box or task.lattice else None
         return Draw.of(fold.fold(task, points), log_q, (unfolded, tags))
 
     def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> EngineState:
         engine = self._engine(state._task)
-        task = engine.task
+        task = engine.strategy.task
         if draw.extra is None:
             points = fold.unfold(task, draw.points.T).T
             tags = Tags.of(jnp.zeros_like(points), Role.FOREIGN)
@@ -111,7 +117,7 @@ class CovarianceLiso(Method):
 
     def _answer(self, state: State) -> jax.Array:
         engine = self._engine(state._task)
-        task, best = engine.task, engine.answer(state._search)
+        task, best = engine.strategy.task, engine.answer(state._search)
         x, is_final = fold.fold(task, best.point), self._averages(task) or task.limits is not None
         return x if is_final else fold.snap(task, x, best.widths)
 
@@ -122,7 +128,7 @@ class CovarianceLiso(Method):
         counts = is_feasible(limits, best)
         value = jnp.where(counts & ~jnp.isnan(best.value), best.value, jnp.inf)
         allowance = jnp.where(counts, best.slack + best.rounding, 0)
-        return Verdict(self._answer(state), value, best.levels, allowance)
+        return Verdict(self._answer(state), value, best.constraints, allowance)
 
     def _report(self, state: State) -> Report:
         return state._search.report

@@ -13,6 +13,7 @@ from scipy import linalg, stats
 import liso_jax as liso
 from liso_jax._math.quadratic import Bowl
 from liso_jax._methods.covariance import cma
+from liso_jax._methods.covariance.engine import Engine
 from liso_jax._methods.covariance.gaussian import Diagonal, Full, LowRank
 from liso_jax._methods.covariance.handlers import restoration
 from liso_jax._methods.covariance.handlers.lagrangian import Lagrangian
@@ -24,19 +25,23 @@ from liso_jax._methods.covariance.population import (
     Role,
     Tags,
 )
-from liso_jax._methods.covariance.restarts.bipop import Kind, Plan
+from liso_jax._methods.covariance.restarts.bipop import Bipop, Kind, Plan
+from liso_jax._methods.covariance.restarts.challenges import OneRun
+from liso_jax._methods.covariance.restarts.islands import Islands
 from liso_jax._methods.covariance.restarts.progress import Creep
 from liso_jax._methods.covariance.strategies.exact import Exact, backtrack
 from liso_jax._methods.covariance.strategies.pairs import Pairs, Scale
-from liso_jax._methods.covariance.strategy import Average, Best
+from liso_jax._methods.covariance.strategy import Average, Best, Clock
 from liso_jax._methods.covariance.surrogate.fits import Data, PairFit, WindowFit
 from liso_jax._methods.covariance.surrogate.steering import Surrogate
+from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._methods.covariance.weights import mu_eff, weigh
 from liso_jax._problem.constraints import Limits
 from liso_jax._problem.task import make_task
 
 pytestmark = pytest.mark.usefixtures("x64")
 
+TUNING, CLOCK = Tuning(), Clock(0, 10**6)
 HESSIAN = np.array([[3.0, 1.0, 0.0], [1.0, 2.0, -0.5], [0.0, -0.5, 1.0]])
 SLOPE = np.array([0.5, -1.0, 0.25])
 
@@ -94,7 +99,7 @@ def test_failures_weigh_nothing_and_equal_values_give_no_signal():
 
 def test_an_update_is_that_of_the_cmaes_package():
     peer = pytest.importorskip("cmaes").CMA(np.zeros(10), 1.0, population_size=10)
-    rates, w = cma.Rates.of(10, 10, 1.0), peer._weights
+    rates, w = cma.Rates.of(10, 10, TUNING, 1.0), peer._weights
     ours = mu_eff(10), rates.c_sigma, rates.step_size, rates.c_c, rates.c_1
     theirs = peer._mu_eff, peer._c_sigma, peer._c_sigma / peer._d_sigma, peer._cc, peer._c1
     np.testing.assert_allclose(ours, theirs)
@@ -104,9 +109,9 @@ def test_an_update_is_that_of_the_cmaes_package():
         own = rates._replace(c_mu=peer._cmu, negative=1.0, speedup=1.0)
         weights = weighed(jnp.arange(10.0))._replace(positive=positive, negative=positive - w)
         step, zeros = cma.Step(z @ positive, jnp.linalg.norm(positive)), jnp.zeros(10)
-        paths = cma.Paths(zeros, zeros).after(step, zeros, own)
+        paths = cma.Paths(zeros, zeros).after(step, zeros, own, TUNING)
         shaped = cma.reshape(gaussian_of(np.eye(10)), paths, z, weights, own)
-        return paths, cma.log_growth(paths, own, 1.0, 0.0), shaped.factor
+        return paths, cma.log_growth(paths, own, 1.0, 0.0, TUNING), shaped.factor
 
     z = normals(10, 10)
     peer.tell(list(zip(z.T, range(10), strict=True)))
@@ -120,8 +125,8 @@ def test_an_update_is_that_of_the_cmaes_package():
 
 def test_a_step_that_is_taken_back_leaves_no_trace_in_the_step_size_s_path():
     zeros, z = np.zeros(3), SLOPE
-    first, rates = cma.Paths(zeros, zeros), cma.Rates.of(3, 6, 1.0)
-    after = jax.jit(lambda other: first.after(cma.Step(z, 1.0), other, rates).p_sigma)
+    first, rates = cma.Paths(zeros, zeros), cma.Rates.of(3, 6, TUNING, 1.0)
+    after = jax.jit(lambda other: first.after(cma.Step(z, 1.0), other, rates, TUNING).p_sigma)
     np.testing.assert_allclose(after(-z), 0, atol=1e-15)
     np.testing.assert_allclose(after(-z / 4), 0.75 * np.array(after(z)))
 
@@ -153,8 +158,8 @@ def test_a_fit_recovers_a_quadratic(regression):
     z = mirrored(normals(3, 20)) if isinstance(regression, PairFit) else normals(3, 40)
     values, task = quadratic(z), task_of(3)
     data = Data(Evaluated(z, values, None), np.ones(20, bool), np.median(values), 1e-8)
-    fit = jax.jit(lambda data: regression.fit(regression.start(task), gaussian_of(np.eye(3)), data))
-    found, unit = fit(data)[0], np.median(values) - values.min()
+    fit = jax.jit(regression.fit)(regression.start(task), gaussian_of(np.eye(3)), data, TUNING)
+    found, unit = fit[0], np.median(values) - values.min()
     np.testing.assert_allclose(unit * found.slope, SLOPE, atol=1e-4)
     np.testing.assert_allclose(unit * found.hessian, HESSIAN, atol=1e-3)
     assert found.unexplained < 1e-8
@@ -167,7 +172,7 @@ def test_the_laplace_average_of_a_quadratic_is_a_damped_newton_step():
 
 
 def test_the_surrogate_goes_to_a_quadratic_s_minimum_and_ignores_noise():
-    surrogate, task, z = Surrogate(WindowFit(120)), task_of(3), normals(3, 120)
+    surrogate, task, z = Surrogate(WindowFit(120), TUNING), task_of(3), normals(3, 120)
 
     @jax.jit
     def steer(values):
@@ -186,8 +191,8 @@ def test_a_failed_batch_goes_back_toward_the_best_point_and_narrows():
     old = Diagonal(np.zeros(3), np.ones(3))
     new, best = Diagonal(np.ones(3), np.full(3, 2.0)), Best(-np.ones(3), 0.0, None, None)
     back = jax.jit(backtrack)
-    np.testing.assert_allclose(back(old, new, best, False), new)
-    np.testing.assert_allclose(back(old, new, best, True), [[0] * 3, [np.exp(-0.15)] * 3])
+    np.testing.assert_allclose(back(old, new, best, False, TUNING), new)
+    np.testing.assert_allclose(back(old, new, best, True, TUNING), [[0] * 3, [np.exp(-0.15)] * 3])
 
 
 def test_pairs_part_slope_from_curvature():
@@ -198,7 +203,11 @@ def test_pairs_part_slope_from_curvature():
     def read(values):
         population = population_of(points, values, is_outer * Role.OUTER.value, z=z)
         pairs, scale = Pairs.read(population, Scale(jnp.zeros(()), jnp.zeros(())), jnp.ones(()))
-        return pairs, scale.difference, pairs.shortfall(scale._replace(growth=jnp.zeros(())))
+        return (
+            pairs,
+            scale.difference,
+            pairs.shortfall(scale._replace(growth=jnp.zeros(())), TUNING),
+        )
 
     pairs, unit, _ = read(quadratic(points))
     np.testing.assert_allclose(unit * pairs.odd, SLOPE @ z[:, ::2])
@@ -235,15 +244,16 @@ def test_restoration_learns_linear_limits_and_finds_the_likeliest_point_on_them(
     np.testing.assert_allclose(slopes, rows, atol=1e-2)
     site, held = restoration.Site(np.zeros(3), np.array([1.0, -2.0])), np.ones(2, bool)
     limits = limits_of([0.0, 0.0], [0.0, 0.0])
-    found = jax.jit(restoration.restore)(limits, site, rows, gaussian, held, np.zeros(2), True)
-    expected = -gaussian.factor @ np.linalg.pinv(rows @ gaussian.factor) @ site.levels
+    restore = jax.jit(restoration.restore)
+    found = restore(limits, site, rows, gaussian, held, np.zeros(2), True, 1.5)
+    expected = -gaussian.factor @ np.linalg.pinv(rows @ gaussian.factor) @ site.constraints
     np.testing.assert_allclose(found.point, expected, atol=1e-4)
 
 
 def test_only_a_frozen_whole_number_tries_its_neighbours():
     task = task_of(3, integrality=np.array([True, True, False]))
-    inner = Exact(task, 64, Surrogate(None), is_wide=True, backtracks=False)
-    strategy, gaussian = WholeNumbers(task, 64, inner, task.lattice), np.diag([0.01, 1, 0.01])
+    inner = Exact(task, 64, TUNING, Surrogate(None, TUNING), is_wide=True, backtracks=False)
+    strategy, gaussian = WholeNumbers.around(inner, task.lattice), np.diag([0.01, 1, 0.01])
 
     @jax.jit
     def propose():
@@ -272,9 +282,32 @@ def test_runs_follow_each_other_as_the_manual_says():
     assert (plan.number, plan.large_rate) == (6, 0.125)
 
 
+@pytest.mark.slow
+def test_islands_and_restarts_wrap_any_strategy():
+    task = task_of(3)
+    exact = Exact(task, 6, TUNING, Surrogate(None, TUNING), is_wide=False, backtracks=False)
+    nested = Bipop.around(OneRun.around(exact), sweeps=False, cools=True, polishes_gains=False)
+    nested = Bipop.around(nested, sweeps=False, cools=False, polishes_gains=False)
+
+    def search(inner):
+        engine = Engine(Islands(task, 12, TUNING, inner, 2), Full)
+
+        def step(state, key):
+            points, _, tags = engine.propose(state, key)
+            told = Population(points, quadratic(points), None, jnp.ones(12, bool), tags)
+            return engine.update(state, told, CLOCK), None
+
+        return engine.answer(jax.lax.scan(step, engine.start(), jax.random.split(KEY, 100))[0])
+
+    for inner in exact, nested:
+        np.testing.assert_allclose(search(inner).point, -np.linalg.solve(HESSIAN, SLOPE), atol=1e-4)
+
+
 def test_a_run_creeps_only_while_it_is_tiny_and_neither_gains_nor_narrows():
     values, sigmas = np.array([[0.9999, 0.9, 0.9999, 0.9999], [1e-4, 1e-4, 1e-5, 0.1]])
-    after = jax.jit(jax.vmap(lambda *now: Creep(1.0, 1e-4, 7.0).after(*now, 1.0).generations))
+    after = jax.jit(
+        jax.vmap(lambda *now: Creep(1.0, 1e-4, 7.0).after(*now, 1.0, TUNING).generations)
+    )
     assert after(values, sigmas).tolist() == [8, 0, 0, 0]
 
 

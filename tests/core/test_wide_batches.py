@@ -79,7 +79,7 @@ def test_a_coordinate_that_hardly_matters_stays_about_as_narrow_as_its_range():
     for key in jax.random.split(KEY, 30):
         batch, state = method.ask(key, state)
         state, _ = method.tell(state, batch, jnp.abs(batch.x[:, 0] - 1) ** 0.25)
-        assert state._search.runs.run.gaussian.widths.max() < 2.01
+        assert state._search.run.gaussian.widths.max() < 2.01
 
 
 @pytest.mark.slow

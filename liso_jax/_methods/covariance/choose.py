@@ -1,33 +1,33 @@
 """Which parts suit a problem and a batch size."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from liso_jax._jax.structs import replace
+from liso_jax._methods.covariance.engine import Engine
 from liso_jax._methods.covariance.gaussian import Diagonal, Full, LowRank
 from liso_jax._methods.covariance.handlers.constraints import Constraints
 from liso_jax._methods.covariance.handlers.whole_numbers import WholeNumbers
 from liso_jax._methods.covariance.restarts.bipop import Bipop
-from liso_jax._methods.covariance.restarts.challenges import Challenges
+from liso_jax._methods.covariance.restarts.challenges import Challenges, OneRun
 from liso_jax._methods.covariance.restarts.islands import Islands
-from liso_jax._methods.covariance.restarts.schedule import OneRun
-from liso_jax._methods.covariance.search import Engine
 from liso_jax._methods.covariance.strategies.exact import Exact
 from liso_jax._methods.covariance.strategies.noisy import Noisy
 from liso_jax._methods.covariance.strategies.separable import Separable
 from liso_jax._methods.covariance.strategy import Strategy
 from liso_jax._methods.covariance.surrogate.fits import PairFit, WindowFit
 from liso_jax._methods.covariance.surrogate.steering import Surrogate
+from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._methods.gauss_newton.descent import GaussNewton
 from liso_jax._methods.gauss_newton.multistart import Multistart
 from liso_jax._problem.task import Task
 
 _MOST_FULL = 128  # coordinates: beyond, a full covariance learns too slowly to be worth its cost
 _WIDE = 128  # from this size on, one batch is enough for a fit
-_MOST_ISLANDS = 4
 _ISLAND = 256  # more points a run hardly shorten it, once they outnumber the Hessian's entries
 _FEW = 32  # noisy coordinates, up to which pairs can measure curvature
 
@@ -52,29 +52,31 @@ def default_size(task: Task, averages: bool) -> int:
 def engine(
     task: Task,
     size: int,
+    tuning: Tuning,
     optimizer: optax.GradientTransformation | None,
     xtol: float | jax.Array | None,
     ftol: float | jax.Array | None,
 ) -> Engine:
     if models_residuals(task, optimizer):
         count = max(size // (task.dim + 1), 1)
-        starts = Multistart(GaussNewton(task, size // count), count, size, xtol, ftol)
-        return Engine(replace(task, box=None), size, Diagonal, starts)  # no fold into the bounds
+        unfolded, descent = replace(task, box=None), GaussNewton(task, size // count)
+        return Engine(Multistart(unfolded, size, tuning, descent, count, xtol, ftol), Diagonal)
     is_free = task.limits is None
     if optimizer is not None or (task.stochastic and task.dim > _FEW):
-        runs = OneRun(_restricted(Separable(task, size, optimizer)))
-        return Engine(task, size, Diagonal if task.sigma.ndim == 1 else Full, runs)
+        run = OneRun.around(_restricted(Separable(task, size, tuning, optimizer)))
+        return Engine(run, Diagonal if task.sigma.ndim == 1 else Full)
     if task.stochastic:
-        noisy = _restricted(Noisy(task, size, _surrogate(task, size)))
-        return Engine(task, size, Full, Challenges(noisy))
+        noisy = _restricted(Noisy(task, size, tuning, _surrogate(task, size, tuning)))
+        return Engine(Challenges.around(noisy), Full)
 
-    islands = min(max(size // max(_ISLAND, 2 * task.dim**2), 1), _MOST_ISLANDS) if is_free else 1
+    most_islands = tuning.most_islands if is_free else 1
+    islands = min(max(size // max(_ISLAND, 2 * task.dim**2), 1), most_islands)
     share = size // islands
-    surrogate, is_wide = _surrogate(task, share), share >= _WIDE
+    surrogate, is_wide = _surrogate(task, share, tuning), share >= _WIDE
     # With a determined fit most small batches gain, so one that fails means something.
     backtracks = is_free and not is_wide and surrogate.is_determined(task.dim)
-    bipop = Bipop(
-        _restricted(Exact(task, share, surrogate, is_wide, backtracks)),
+    bipop = Bipop.around(
+        _restricted(Exact(task, share, tuning, surrogate, is_wide, backtracks)),
         # A sweep gains one coordinate a batch, and evaluates its centre in each.
         sweeps=is_free and not is_wide and task.may_repeat,
         cools=is_free,
@@ -82,23 +84,23 @@ def engine(
         xtol=xtol,
         ftol=ftol,
     )
-    form = Full if task.dim <= _MOST_FULL else LowRank
-    return Engine(task, size, form, bipop if islands == 1 else Islands(bipop, islands, size))
+    strategy = bipop if islands == 1 else Islands(task, size, tuning, bipop, islands)
+    return Engine(strategy, Full if task.dim <= _MOST_FULL else LowRank)
 
 
-def _restricted(strategy: Strategy) -> Strategy:
-    task, size = strategy.task, strategy.size
+def _restricted(strategy: Strategy[Any]) -> Strategy[Any]:
+    task = strategy.task
     if task.lattice is not None:
-        strategy = WholeNumbers(task, size, strategy, task.lattice)
+        strategy = WholeNumbers.around(strategy, task.lattice)
     if task.limits is not None:
-        strategy = Constraints(task, size, strategy, jax.tree.map(jnp.asarray, task.limits))
+        strategy = Constraints.around(strategy, jax.tree.map(jnp.asarray, task.limits))
     return strategy
 
 
-def _surrogate(task: Task, size: int) -> Surrogate:
-    if task.dim > _MOST_FULL:
-        return Surrogate(None)
+def _surrogate(task: Task, size: int, tuning: Tuning) -> Surrogate:
+    if task.dim > _MOST_FULL or not tuning.has_surrogate:
+        return Surrogate(None, tuning)
     if size >= _WIDE:
         fit = PairFit(size, has_secant=task.limits is None)
-        return Surrogate(fit if size // 2 > 1.25 * task.dim else None)
-    return Surrogate(WindowFit.of(task.dim))
+        return Surrogate(fit if size // 2 > 1.25 * task.dim else None, tuning)
+    return Surrogate(WindowFit.of(task.dim), tuning)

@@ -12,14 +12,10 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._math.weights import ratio
 from liso_jax._methods.covariance.gaussian import Diagonal, Gaussian
+from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._methods.covariance.weights import Weights, mu_eff
 
-_RANK_MU_BOOST = 1.5
-_PATH_YIELDS = 0.45  # how much of the control of sigma passes to a fully trusted surrogate
-_MOVES_IN_SHAPE = 0.2  # how much the mean's other moves count in p_c
-_BLIND_GROWTH = 0.4  # of log sigma
 _STALL = 0.4  # the excess at which h_sigma stalls p_c, in many coordinates. (45)
-_TAKE_BACK = 1.0  # how much of a step that the surrogate undoes is left out of the paths
 
 
 class Rates(NamedTuple):
@@ -34,7 +30,9 @@ class Rates(NamedTuple):
     speedup: Scalar  # for what has only d numbers to learn (Ros and Hansen, 2008)
 
     @classmethod
-    def of(cls, dim: int, size: int, rate: Scalar, shape_share: Scalar | float = 1.0) -> "Rates":
+    def of(
+        cls, dim: int, size: int, tuning: Tuning, rate: Scalar, shape_share: Scalar | float = 1.0
+    ) -> "Rates":
         mu = mu_eff(size)
         c_sigma = (mu + 2) / (dim + mu + 5)  # (55)
         d_sigma = 1 + c_sigma + 2 * max(math.sqrt((mu - 1) / (dim + 1)) - 1, 0)
@@ -46,9 +44,9 @@ class Rates(NamedTuple):
             c_c=rate * (4 + mu / dim) / (dim + 4 + 2 * mu / dim),  # (56)
             step_size=rate * (c_sigma / d_sigma),
             c_1=rate * c_1 * shape_share,
-            c_mu=jnp.minimum(c_mu * _RANK_MU_BOOST * shape_share, rate),
+            c_mu=jnp.minimum(c_mu * tuning.rank_mu_boost * shape_share, rate),
             negative=min(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (dim * c_mu)),  # (50), (52)
-            speedup=jnp.maximum(rate * min((dim + 2) / 3, 1 / c_mu) / _RANK_MU_BOOST, 1),
+            speedup=jnp.maximum(rate * min((dim + 2) / 3, 1 / c_mu) / tuning.rank_mu_boost, 1),
         )
 
 
@@ -74,14 +72,14 @@ class Paths(NamedTuple):
         dim = len(self.p_sigma)
         return jnp.linalg.norm(self.p_sigma) / math.sqrt(dim - 0.5 + 1 / (8 * dim)) - 1
 
-    def after(self, step: Step, other: Float[Array, " d"], rates: Rates) -> "Paths":
+    def after(self, step: Step, other: Float[Array, " d"], rates: Rates, tuning: Tuning) -> "Paths":
         """With `step`, less what the mean's `other` moves take back of it. (43), (45)
 
         Else the weights and an overshooting surrogate could pull against each other batch after
         batch, and the path would read that as progress and widen without end.
         """
         z = step.direction
-        kept = 1 + _TAKE_BACK * ratio((other * z).sum(), (z * z).sum()).clip(-1, 0)
+        kept = 1 + tuning.take_back * ratio((other * z).sum(), (z * z).sum()).clip(-1, 0)
         unit = ratio(kept * z, step.noise)
 
         def faded(path: Array, c: Scalar, new: Array) -> Array:
@@ -90,18 +88,20 @@ class Paths(NamedTuple):
         paths = self._replace(p_sigma=faded(self.p_sigma, rates.c_sigma, unit))
         # While sigma is far too small all steps agree, which says nothing of the shape.
         h_sigma = paths.excess < _STALL + 2 / (len(z) + 1)
-        other = _MOVES_IN_SHAPE * other / jnp.maximum(jnp.linalg.norm(other) / len(z) ** 0.5, 1)
+        other = (
+            tuning.moves_in_shape * other / jnp.maximum(jnp.linalg.norm(other) / len(z) ** 0.5, 1)
+        )
         return paths._replace(p_c=faded(self.p_c, rates.c_c, h_sigma * unit) + other)
 
 
-def log_growth(paths: Paths, rates: Rates, rate: Scalar, trust: Scalar) -> Scalar:
+def log_growth(paths: Paths, rates: Rates, rate: Scalar, trust: Scalar, tuning: Tuning) -> Scalar:
     """Cumulative step size adaptation. (44)"""
-    return jnp.minimum(rates.step_size * paths.excess, rate) * (1 - _PATH_YIELDS * trust)
+    return jnp.minimum(rates.step_size * paths.excess, rate) * (1 - tuning.path_yields * trust)
 
 
-def blind_growth(weights: Weights, is_sample: Bool[Array, " n"]) -> Scalar:
+def blind_growth(weights: Weights, is_sample: Bool[Array, " n"], tuning: Tuning) -> Scalar:
     """Equal values show no way to go: look further out, or closer in if they all failed."""
-    growth = jnp.where(jnp.isfinite(weights.best), _BLIND_GROWTH, -_BLIND_GROWTH)
+    growth = jnp.where(jnp.isfinite(weights.best), tuning.blind_growth, -tuning.blind_growth)
     return (is_sample.sum() > 2) * growth.astype(weights.positive.dtype)
 
 

@@ -1,5 +1,6 @@
 """The search distribution: how points are drawn and whitened."""
 
+import math
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -14,6 +15,7 @@ from liso_jax._problem.task import Task
 _AXIS_RATE = 0.35  # over that of the scales
 _AXES = 4  # long ones, and as many short ones
 _LEAST_STRETCH = 0.5  # an axis turns as if its length differed from the rest's by this much
+_DECADES = 1.5  # below the starting sigma, over which that of a new run is drawn evenly
 
 
 class Full(NamedTuple):
@@ -144,6 +146,17 @@ def first_gaussian(task: Task, mean: Float[Array, " d"], form: type[Gaussian]) -
     if sigma.ndim == 1:
         return Full(mean, jnp.diag(sigma), jnp.diag(1 / sigma), jnp.log(sigma).mean())
     return Full(mean, sigma, jnp.linalg.inv(sigma), jnp.log(diagonal(sigma)).mean())
+
+
+def somewhere_new(
+    task: Task, first: Gaussian, number: Array, normals: Float[Array, "d n"]
+) -> Gaussian:
+    """For run `number`: narrower than `first`, at one of its samples. `normals` are any batch's."""
+    share = (1 + jax.lax.erf(normals[0, 0] * 0.5**0.5)) / 2
+    # The sizes of the start's entries may mislead, so every other run ignores them.
+    first = first.scaled(jnp.where(number % 2 == 0, jnp.log(task.narrowing), 0))
+    mean = first.mean + first.offsets(normals[:, -1])
+    return first.scaled(-_DECADES * math.log(10) * share)._replace(mean=mean)
 
 
 def resolution(task: Task, mean: Float[Array, " d"]) -> Float[Array, " d"]:

@@ -56,13 +56,19 @@ class Proposal(NamedTuple):
         log_q = jnp.where(where, jnp.inf, self.log_q)
         return Proposal(jnp.where(where, points, self.points), log_q, tags)
 
+    def of_run(self, number: Int[Array, ""]) -> "Proposal":
+        """So that its values reach only that run."""
+        return self._replace(tags=self.tags._replace(runs=self.tags.runs + number))
+
 
 class Evaluated(NamedTuple):
     """Points and their values. Whatever a run remembers of f has this type."""
 
     points: Float[Array, " d *n"]
     values: Float[Array, " *n"]  # +inf where there is none
-    outcomes: Float[Array, " 1+m *n"] | None  # under constraints: the raw value, then the levels
+    outcomes: (
+        Float[Array, " 1+m *n"] | None
+    )  # under constraints: the raw value, then the constraints'
 
     @classmethod
     def blank(cls, task: Task, points: Float[Array, " d *n"]) -> "Evaluated":

@@ -1,9 +1,9 @@
-"""What a strategy is: the search of one run, which handlers and restarts can wrap."""
+"""The one interface of the search. Handlers and restarts map a strategy to a strategy."""
 
 import abc
 import dataclasses
 import math
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from liso_jax._jax.structs import select
 from liso_jax._math import sampling
 from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._methods.covariance.population import Evaluated, Population, Proposal, Role, Tags
+from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._methods.covariance.weights import Weights
 from liso_jax._problem.task import Task
 
@@ -24,7 +25,7 @@ class Incumbent(NamedTuple):
 
     point: Float[Array, " d"]
     value: Scalar
-    levels: Float[Array, " m"]
+    constraints: Float[Array, " m"]
     slack: Float[Array, " m"]  # the excess that it is allowed
     rounding: Float[Array, " m"]  # how much a second evaluation may differ
 
@@ -81,6 +82,9 @@ class Run(NamedTuple, Generic[Memory]):
     def centre(self) -> Float[Array, " d"]:
         return self.gaussian.mean if self.average is None else self.gaussian.mean + self.average.lag
 
+    def holding(self, memory: Any) -> "Run[Any]":
+        return self._replace(memory=memory)
+
 
 class Summary(NamedTuple):
     """What an update tells its wrappers."""
@@ -90,6 +94,7 @@ class Summary(NamedTuple):
     log_growth: Float[Array, " *d"]  # what the step size rule added to log sigma
     trust: Scalar | float = 0.0  # in the surrogate, from 0 to 1
     stalled: Scalar | float = 0.0  # generations without progress that the values do not show
+    converged: Bool[Array, ""] | bool = False  # only a restart strategy can tell
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +103,7 @@ class Strategy(abc.ABC, Generic[Memory]):
 
     task: Task
     size: int
+    tuning: Tuning
 
     @abc.abstractmethod
     def start(self, gaussian: Gaussian, learning_rate: Scalar) -> Run[Memory]: ...
@@ -108,7 +114,7 @@ class Strategy(abc.ABC, Generic[Memory]):
     @abc.abstractmethod
     def update(
         self, run: Run[Memory], population: Population, best: Best, clock: Clock
-    ) -> tuple[Run[Memory], Summary]:
+    ) -> tuple[Run[Memory], Best, Summary]:
         """Learns from a whole batch, which `best` has seen already."""
 
     def better(self, best: Best, run: Run[Memory], population: Population) -> Best:
@@ -142,10 +148,41 @@ class Strategy(abc.ABC, Generic[Memory]):
             half = sampling.normal(key, (dim, -(-self.size // 2)), dtype)
             z = jnp.stack([half, -half], -1).reshape(dim, -1)[:, : self.size]
         else:
-            z = sampling.orthogonal_normal(key, (dim, self.size), dtype)
+            draw = sampling.orthogonal_normal if self.tuning.is_orthogonal else sampling.normal
+            z = draw(key, (dim, self.size), dtype)
         log_size = gaussian.log_size + jnp.log(radii) + math.log(2 * math.pi) / 2
         points = gaussian.mean[:, None] + gaussian.offsets(z * radii)
         return Proposal(points, -(z * z).sum(0) / 2 - dim * log_size, Tags.of(z, Role.SAMPLE))
+
+
+@dataclasses.dataclass(frozen=True)
+class Wrapper(Strategy[Memory]):
+    """A strategy around another, which does whatever this one leaves to it."""
+
+    inner: Strategy[Any]
+    has_memory: ClassVar[bool] = True  # of its own, with the inner one's as the field `inner`
+
+    @classmethod
+    def around(cls, inner: Strategy[Any], *settings: Any, **named: Any) -> Strategy[Any]:
+        return cls(inner.task, inner.size, inner.tuning, inner, *settings, **named)
+
+    def start(self, gaussian: Gaussian, learning_rate: Scalar) -> Run[Memory]:
+        return self.inner.start(gaussian, learning_rate)
+
+    def propose(self, run: Run[Memory], best: Best, key: jax.Array) -> Proposal:
+        return self.inner.propose(self._unwrapped(run), best, key)
+
+    def better(self, best: Best, run: Run[Memory], population: Population) -> Best:
+        return self.inner.better(best, self._unwrapped(run), population)
+
+    def answer(self, run: Run[Memory], best: Best) -> Best:
+        return self.inner.answer(self._unwrapped(run), best)
+
+    def widths(self, run: Run[Memory]) -> Float[Array, " d"]:
+        return self.inner.widths(self._unwrapped(run))
+
+    def _unwrapped(self, run: Run[Any]) -> Run[Any]:
+        return run.holding(run.memory.inner) if self.has_memory else run
 
 
 def is_continuous(task: Task) -> Bool[Array, ""] | bool:

@@ -1,7 +1,7 @@
 """Restarts of Gauss-Newton. A wide batch holds many islands, each with runs of its own."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,9 @@ from liso_jax._jax.structs import select
 from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._methods.covariance.handlers import feasibility
 from liso_jax._methods.covariance.population import Population, Proposal, split
-from liso_jax._methods.covariance.restarts.schedule import Schedule, numbered
-from liso_jax._methods.covariance.strategy import Best, Clock, Incumbent
+from liso_jax._methods.covariance.strategy import Best, Clock, Incumbent, Strategy, Summary
+from liso_jax._methods.covariance.weights import Weights
 from liso_jax._methods.gauss_newton.descent import GaussNewton, Run, precision, units
-from liso_jax._methods.state import Report
 
 _LEAST_GAIN = 1e-6  # of the value: what float32 can still tell
 _CATCHING_UP = 0.1  # of its distance from the best value: the least gain of a run that trails
@@ -43,25 +42,24 @@ class Island(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Multistart(Schedule[Island]):
+class Multistart(Strategy[Any]):
     """The state has a leading axis of `count` islands. They share only the best point."""
 
     strategy: GaussNewton
     count: int
-    size: int
     xtol: float | jax.Array | None = None
     ftol: float | jax.Array | None = None
 
-    def start(self, first: Gaussian, log_size: Array) -> Island:
+    def start(self, gaussian: Gaussian, learning_rate: Scalar) -> Any:
         def island(number: Int[Array, ""]) -> Island:
             run = self._opening(number)
             return Island.of(run, number, run if self._is_noisy else None)
 
         return jax.vmap(island)(jnp.arange(self.count, dtype=jnp.int32))
 
-    def propose(self, runs: Island, best: Best, key: jax.Array) -> Proposal:
+    def propose(self, runs: Any, best: Best, key: jax.Array) -> Proposal:
         def propose(island: Island, key: jax.Array) -> Proposal:
-            return numbered(self.strategy.propose(island.run, key), island.number)
+            return self.strategy.propose(island.run, key).of_run(island.number)
 
         def join(leaf: Array) -> Array:
             """Slots that no island owns repeat the first ones."""
@@ -70,7 +68,7 @@ class Multistart(Schedule[Island]):
 
         return jax.tree.map(join, jax.vmap(propose)(runs, jax.random.split(key, self.count)))
 
-    def better(self, best: Best, runs: Island, population: Population) -> Best:
+    def better(self, best: Best, runs: Any, population: Population) -> Best:
         limits, parts = self.strategy.task.limits, self._parts(population)
         handicaps = jax.vmap(self._handicap, (0, None))(runs, best.value)
         handicaps = jnp.repeat(handicaps, self.strategy.size)
@@ -92,16 +90,17 @@ class Multistart(Schedule[Island]):
         return Best(incumbent.point, scores[winner], best.widths, incumbent)
 
     def update(
-        self, runs: Island, population: Population, best: Best, clock: Clock
-    ) -> tuple[Island, Best, Report]:
-        report = Report(*jnp.full(2, jnp.nan, best.value.dtype))
+        self, runs: Any, population: Population, best: Best, clock: Clock
+    ) -> tuple[Any, Best, Summary]:
+        nan = jnp.full((), jnp.nan, best.value.dtype)
+        report = Summary(Weights(nan[None], nan[None], nan, nan, nan, nan), nan, nan)
         if population.residuals is None:
             return self._from_known(runs, population), best, report
         parts = self._parts(population)
         runs, are_done = jax.vmap(self._advanced, (0, 0, None))(runs, parts, best.value)
         return runs, best, report._replace(converged=are_done.any())
 
-    def answer(self, runs: Island, best: Best) -> Best:
+    def answer(self, runs: Any, best: Best) -> Best:
         """Under noise the lowest value may be luck, but a centre rests on all its run has seen."""
         if not self._is_noisy:
             return best

@@ -1,8 +1,8 @@
-"""The augmented Lagrangian, which turns a value and its constraints' levels into one merit.
+"""The augmented Lagrangian, which turns a value and its constraint values into one merit.
 
-Multipliers and penalties are set against what the objective and each level do over one batch, so
-no unit matters. Levels lie along the last axis. The constants were tuned on random problems that
-were built from their optimality conditions.
+Multipliers and penalties are set against what the objective and each constraint do over one batch,
+so no unit matters. Constraint values lie along the last axis. The constants were tuned on random
+problems that were built from their optimality conditions.
 """
 
 from typing import NamedTuple
@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._math.weights import ratio
+from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._problem.constraints import Limits
 
-_SOFT, _STIFF = 0.2, 1.5  # the band for a penalty's curvature, as a share of the merit's
+_SOFT = 0.2  # the least curvature for a penalty, as a share of the merit's
 _PENALTY_RATE = 0.35  # of its logarithm
 _MULTIPLIER_RATE = 0.5  # of the classic update; twice that under a trusted surrogate
-_BALANCE = 3.0  # a constraint pushes at most so many times as hard as f pulls
 _BARRIER_RATE = 2.0
 
 
@@ -25,7 +25,7 @@ class Spreads(NamedTuple):
 
     value: Scalar
     merit: Scalar
-    levels: Float[Array, " m"]
+    constraints: Float[Array, " m"]
 
 
 class Lagrangian(NamedTuple):
@@ -41,37 +41,39 @@ class Lagrangian(NamedTuple):
 
     def merits(self, limits: Limits, outcomes: Float[Array, " 1+m *n"]) -> Float[Array, " *n"]:
         """f + sum(multiplier r + (r / tolerance)^2 / 2), for residuals r. +inf for a failure."""
-        levels = outcomes[1:].T
-        residuals = self._residuals(limits, levels)
+        constraints = outcomes[1:].T
+        residuals = self._residuals(limits, constraints)
         terms = self.multipliers * residuals + ratio(residuals, self.tolerances) ** 2 / 2
-        gaps = jnp.stack([levels - limits.lower, limits.upper - levels])
+        gaps = jnp.stack([constraints - limits.lower, limits.upper - constraints])
         logs = jnp.log(jnp.where(gaps == jnp.inf, 1, ratio(gaps, self.tolerances))).sum(0)
         merits = outcomes[0] + jnp.where(self.walls > 0, -self.barrier * logs, terms).sum(-1)
         return jnp.where(jnp.isfinite(merits), merits, jnp.inf)
 
-    def is_active(self, limits: Limits, levels: Float[Array, "*n m"]) -> Bool[Array, "*n m"]:
-        return self._residuals(limits, levels) != self._idle
+    def is_active(self, limits: Limits, constraints: Float[Array, "*n m"]) -> Bool[Array, "*n m"]:
+        return self._residuals(limits, constraints) != self._idle
 
     def opened(
         self,
         limits: Limits,
         values: Float[Array, " n"],
-        levels: Float[Array, "n m"],
+        constraints: Float[Array, "n m"],
         spreads: Spreads,
     ) -> "Lagrangian":
-        """Ready for a batch: with a penalty for each level that had none, and with its walls.
+        """Ready for a batch: with a penalty for each constraint that had none, and with its walls.
 
         Where f fails beyond a limit, only an interior-point method gets values to learn from. Its
         barrier rises while most of a batch fails, and else falls.
         """
-        excess = limits.excess(levels)
-        # A steep level's spread is that of its one worst point. A geometric mean is not.
-        logs = jnp.log(jnp.minimum(jnp.abs(levels - limits.lower), jnp.abs(levels - limits.upper)))
+        excess = limits.excess(constraints)
+        # A steep constraint's spread is that of its one worst point. A geometric mean is not.
+        logs = jnp.log(
+            jnp.minimum(jnp.abs(constraints - limits.lower), jnp.abs(constraints - limits.upper))
+        )
         usual = jnp.exp(logs.mean(0, where=jnp.isfinite(logs)))
-        size = jnp.fmin(jnp.where(spreads.levels > 0, spreads.levels, jnp.nan), 2 * usual)
+        size = jnp.fmin(jnp.where(spreads.constraints > 0, spreads.constraints, jnp.nan), 2 * usual)
         unit = _SOFT * jnp.where(spreads.value > 0, spreads.value, 1)
 
-        is_beyond, has_value = ((excess > 0) & ~jnp.isnan(levels)).T, jnp.isfinite(values)
+        is_beyond, has_value = ((excess > 0) & ~jnp.isnan(constraints)).T, jnp.isfinite(values)
         walls = jnp.where(is_beyond.any(1) & (self.walls == 0), 1, self.walls)
         is_open = (is_beyond & has_value).any(1) | (limits.lower == limits.upper)
         failing = (is_beyond.any(0) & ~has_value).mean(dtype=values.dtype)
@@ -91,23 +93,26 @@ class Lagrangian(NamedTuple):
         touched: Bool[Array, " m"],
         spreads: Spreads,
         dim: int,
+        tuning: Tuning,
         rate: Scalar,
         trust: Scalar,
     ) -> "Lagrangian":
-        """After a step to where the levels are `expected`. The batch has `touched` some limits."""
+        """After a step to the `expected` constraint values. The batch has `touched` some limits."""
         residuals = self._residuals(limits, expected)
         force = ratio(ratio(residuals, self.tolerances), self.tolerances)
         # A multiplier balances f's slope. Beyond that it would only wind up on the way in.
-        enough = jnp.where(spreads.levels > 0, _BALANCE * spreads.value / spreads.levels, jnp.inf)
+        enough = jnp.where(
+            spreads.constraints > 0, tuning.balance * spreads.value / spreads.constraints, jnp.inf
+        )
         most = jnp.maximum(enough, jnp.abs(self.multipliers) * (1 - rate / 2))
         multipliers = self.multipliers + _MULTIPLIER_RATE * (rate + trust) * force
 
         # A soft penalty makes the multiplier slow, and a stiff one makes the search slow.
-        share = ratio(spreads.levels, self.tolerances) ** 2 * dim**0.5 / spreads.merit
-        lag = jnp.abs(residuals) / (2 * spreads.levels)
+        share = ratio(spreads.constraints, self.tolerances) ** 2 * dim**0.5 / spreads.merit
+        lag = jnp.abs(residuals) / (2 * spreads.constraints)
         lack = jnp.minimum(jnp.fmax(_SOFT / share, lag), enough / jnp.abs(force))
         is_soft, rise = lack > 1, jnp.maximum(jnp.log(lack), 1)
-        fall = jnp.where(share > _STIFF, jnp.maximum(jnp.log(share / _STIFF), 1), 0)
+        fall = jnp.where(share > tuning.stiff, jnp.maximum(jnp.log(share / tuning.stiff), 1), 0)
         change = jnp.where(touched & (spreads.merit > 0), jnp.where(is_soft, rise, -fall), 0)
         tolerances = self.tolerances * jnp.exp(-_PENALTY_RATE * rate * change.clip(-15, 15) / 2)
 
@@ -121,10 +126,12 @@ class Lagrangian(NamedTuple):
     def _idle(self) -> Float[Array, " m"]:
         return -self.multipliers * self.tolerances * self.tolerances
 
-    def _residuals(self, limits: Limits, levels: Float[Array, "*n m"]) -> Float[Array, "*n m"]:
+    def _residuals(self, limits: Limits, constraints: Float[Array, "*n m"]) -> Float[Array, "*n m"]:
         """The distance past an active limit; a constant where the limit is out of reach."""
-        residuals = jnp.fmin(jnp.fmax(self._idle, levels - limits.upper), levels - limits.lower)
-        return jnp.where(jnp.isnan(levels), jnp.nan, residuals)
+        residuals = jnp.fmin(
+            jnp.fmax(self._idle, constraints - limits.upper), constraints - limits.lower
+        )
+        return jnp.where(jnp.isnan(constraints), jnp.nan, residuals)
 
 
 def spread(rows: Float[Array, " n *m"], counted: Bool[Array, " n"]) -> Float[Array, " *m"]:

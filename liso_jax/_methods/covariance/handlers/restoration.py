@@ -18,41 +18,44 @@ from liso_jax._problem.constraints import Limits
 _FIT_ITERATIONS = 5  # whitened samples are nearly orthogonal
 _MOST_ITERATIONS = 16
 _RIDGE = 1e-3
-_ARRIVED = 0.003  # of a level's spread
-_TRUST_RADIUS = 1.5  # in typical draws
+_ARRIVED = 0.003  # of a constraint's spread
 
 
 class Site(NamedTuple):
     point: Float[Array, " d"]
-    levels: Float[Array, " m"]
+    constraints: Float[Array, " m"]
 
     def moved(self, slopes: Float[Array, "m d"], point: Float[Array, " d"]) -> "Site":
-        """With the levels that the model expects."""
+        """With the constraint values that the model expects."""
         return Site(
-            point, self.levels + matmul(slopes, point - self.point).astype(self.levels.dtype)
+            point,
+            self.constraints + matmul(slopes, point - self.point).astype(self.constraints.dtype),
         )
 
 
 class Chain(NamedTuple):
     """Probes that each go on from the one before."""
 
-    next: Site  # with the levels that the model expects
+    next: Site  # with the constraint values that the model expects
     before: Float[Array, " m"]  # those of the probe that it mends; NaN for the first
-    held: Bool[Array, " m"]  # the levels that must end on a limit, and not just within
+    held: Bool[Array, " m"]  # the constraints that must end on a limit, and not just within
     units: Float[Array, " m"]
 
     def goes_on(
-        self, limits: Limits, levels: Float[Array, " m"], is_feasible: bool = False
+        self, limits: Limits, constraints: Float[Array, " m"], is_feasible: bool = False
     ) -> Array:
-        """Whether a probe that gave `levels` is closing in, but has not arrived."""
+        """Whether a probe that gave `constraints` is closing in, but has not arrived."""
 
-        def distance(levels: Array) -> Scalar:
-            gaps = limits.clearance(levels)
+        def distance(constraints: Array) -> Scalar:
+            gaps = limits.clearance(constraints)
             return ratio(
-                jnp.where(self.held, jnp.abs(gaps), limits.excess(levels)), self.units
+                jnp.where(self.held, jnp.abs(gaps), limits.excess(constraints)), self.units
             ).max()
 
-        now, is_inside = distance(levels), is_feasible | (limits.excess(levels).max() == 0)
+        now, is_inside = (
+            distance(constraints),
+            is_feasible | (limits.excess(constraints).max() == 0),
+        )
         return (now > _ARRIVED * is_inside) & ~(now >= distance(self.before) / 2) & (now < jnp.inf)
 
 
@@ -60,19 +63,19 @@ def refit(
     slopes: Float[Array, "m d"],
     gaussian: Gaussian,
     points: Float[Array, "d n"],
-    levels: Float[Array, "n m"],
+    constraints: Float[Array, "n m"],
     counted: Bool[Array, " n"],
 ) -> Float[Array, "m d"]:
     """The least change of the Jacobian that explains a batch (Broyden, 1965)."""
     z = gaussian.whiten(points)
-    counted &= jnp.isfinite(levels).all(1) & ((z * z).mean(0) < 100)
+    counted &= jnp.isfinite(constraints).all(1) & ((z * z).mean(0) < 100)
     shares = ratio(counted.astype(z.dtype), counted.sum(dtype=z.dtype))
 
     def centred(rows: Array) -> Array:
         rows = jnp.where(counted, rows - rows[:, jnp.argmax(counted), None], 0).astype(z.dtype)
         return jnp.where(counted, rows - matmul(rows, shares)[:, None], 0)
 
-    z, misses = centred(z), centred(levels.T) - matmul(slopes, centred(points))
+    z, misses = centred(z), centred(constraints.T) - matmul(slopes, centred(points))
     units = jnp.abs(misses).max(1)
     change = units * conjugate_gradients(
         lambda v: matmul(z, matmul(z.T, v)) + _RIDGE * v,
@@ -93,8 +96,9 @@ def restore(
     held: Bool[Array, " m"],
     margins: Float[Array, " m"],
     is_free: Bool[Array, " d"] | bool,
+    radius: float,
 ) -> Site:
-    """The likeliest point with each `held` level on its nearer limit and the rest within theirs."""
+    """The likeliest point with each `held` constraint on its nearer limit, the rest within."""
     margins = jnp.minimum(margins, (limits.upper - limits.lower) / 2)
     lower, upper = limits.lower + margins, limits.upper - margins
     rows = jax.vjp(gaussian.offsets, slopes.T)[1]((slopes * is_free).T)[0].T
@@ -105,10 +109,10 @@ def restore(
 
     def attempt(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         held, z = carry
-        levels = site.levels + units * matmul(rows, z)
-        held = (held | (levels < lower) | (levels > upper)) & jnp.isfinite(levels)
-        goal = jnp.where(levels - lower < upper - levels, lower, upper)
-        wanted = jnp.where(held, ratio(goal - site.levels, units), 0).astype(z.dtype)
+        constraints = site.constraints + units * matmul(rows, z)
+        held = (held | (constraints < lower) | (constraints > upper)) & jnp.isfinite(constraints)
+        goal = jnp.where(constraints - lower < upper - constraints, lower, upper)
+        wanted = jnp.where(held, ratio(goal - site.constraints, units), 0).astype(z.dtype)
         active, size = jnp.where(held[:, None], rows, 0), jnp.abs(wanted).max()
         z = size * conjugate_gradients(
             lambda v: matmul(matmul(active, v), active) + 1e-6 * v,
@@ -121,5 +125,5 @@ def restore(
     # A step onto some limits may cross others, which the next attempt holds too.
     (_, z), _ = jax.lax.scan(attempt, (held, jnp.zeros_like(site.point)), length=min(count, 3))
     z = jnp.where(jnp.isfinite(z), z, 0)
-    z /= jnp.maximum(jnp.linalg.norm(z) / (_TRUST_RADIUS * dim**0.5), 1)
+    z /= jnp.maximum(jnp.linalg.norm(z) / (radius * dim**0.5), 1)
     return site.moved(slopes, site.point + gaussian.offsets(z) * is_free)

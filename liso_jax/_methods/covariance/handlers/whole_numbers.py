@@ -9,7 +9,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float
 
 from liso_jax._math import sampling
 from liso_jax._methods.covariance.gaussian import Gaussian
@@ -19,25 +19,21 @@ from liso_jax._methods.covariance.strategy import (
     Clock,
     Memory,
     Run,
-    Strategy,
     Summary,
+    Wrapper,
     is_continuous,
 )
 from liso_jax._problem.lattice import Lattice
 
-_FROZEN = 0.1  # of a step: a sample then leaves its cell about once in a million
 _NARROW = 0.3  # of a step: one sample in ten then leaves its cell
 _QUIET = 1 / 6  # likewise one in 370
 _NEIGHBOURS = 8  # one point in so many
 
 
 @dataclasses.dataclass(frozen=True)
-class WholeNumbers(Strategy[Memory]):
-    inner: Strategy[Memory]
+class WholeNumbers(Wrapper[Memory]):
     lattice: Lattice
-
-    def start(self, gaussian: Gaussian, learning_rate: Scalar) -> Run[Memory]:
-        return self.inner.start(gaussian, learning_rate)
+    has_memory = False
 
     def propose(self, run: Run[Memory], best: Best, key: jax.Array) -> Proposal:
         proposal, mean = self.inner.propose(run, best, key), run.gaussian.mean[:, None]
@@ -56,9 +52,9 @@ class WholeNumbers(Strategy[Memory]):
 
     def update(
         self, run: Run[Memory], population: Population, best: Best, clock: Clock
-    ) -> tuple[Run[Memory], Summary]:
+    ) -> tuple[Run[Memory], Best, Summary]:
         lattice, old = self.lattice, run.gaussian
-        run, summary = self.inner.update(run, population, best, clock)
+        run, best, summary = self.inner.update(run, population, best, clock)
         gaussian, mean = run.gaussian, run.gaussian.mean
         if run.average is None:  # a frozen number has no slope to follow
             mean = jnp.where(self._is_frozen(old), run.record.points, mean)
@@ -68,13 +64,13 @@ class WholeNumbers(Strategy[Memory]):
             gaussian = gaussian.scaled(jnp.fmax(undone, jnp.log(least / gaussian.widths)))
         in_range = mean.clip(lattice.place(lattice.least), lattice.place(lattice.most))
         gaussian = gaussian._replace(mean=jnp.where(lattice.is_whole, in_range, mean))
-        return run._replace(gaussian=gaussian), summary
+        return run._replace(gaussian=gaussian), best, summary
 
     def widths(self, run: Run[Memory]) -> Float[Array, " d"]:
         return run.gaussian.widths * ~self._is_frozen(run.gaussian)
 
     def _is_frozen(self, gaussian: Gaussian) -> Bool[Array, " d"]:
-        return gaussian.widths < _FROZEN * self.lattice.steps(gaussian.mean)
+        return gaussian.widths < self.tuning.frozen * self.lattice.steps(gaussian.mean)
 
     def _is_held(self, gaussian: Gaussian) -> Bool[Array, " d"]:
         """The numbers that do not widen with the rest under noise.

@@ -8,13 +8,11 @@ from jaxtyping import Array, Bool, Float, Scalar
 from liso_jax._jax.structs import select
 from liso_jax._methods.covariance import gaussian
 from liso_jax._methods.covariance.strategy import Memory, Run, Strategy, Summary, is_continuous
+from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._methods.covariance.weights import Weights
 
 _VALUE_RESOLUTION = 16  # in units of the last place
-# A run is hopeless once its spread of values is this share of how far it trails the best point.
-_HOPELESS = 0.1
 _FLAT_BATCHES = 4.0
-_TINY = 1e-3  # a sigma, in starting sigmas; and a gain, as a share of the value
 # How long a run may go without progress: so many generations, and evaluations a coordinate.
 _PATIENCE, _PATIENCE_PER_DIM = 15.0, 25.0
 
@@ -31,10 +29,10 @@ class Creep(NamedTuple):
     sigma: Scalar
     generations: Scalar  # since then
 
-    def after(self, best: Scalar, sigma: Scalar, rate: Scalar) -> "Creep":
+    def after(self, best: Scalar, sigma: Scalar, rate: Scalar, tuning: Tuning) -> "Creep":
         """A run creeps while it is tiny, gains next to nothing, and does not narrow."""
-        gains = best < self.value - _TINY * jnp.abs(best)
-        moves_on = (sigma > _TINY) | gains | (sigma < self.sigma / 2)
+        gains = best < self.value - tuning.tiny * jnp.abs(best)
+        moves_on = (sigma > tuning.tiny) | gains | (sigma < self.sigma / 2)
         here = Creep(best, sigma.astype(best.dtype), jnp.zeros_like(best))
         return select(moves_on, here, self._replace(generations=self.generations + rate))
 
@@ -80,7 +78,7 @@ class Progress(NamedTuple):
 
         # A sigma that is far too small blurs each batch too, but values still fall between them.
         gains = least < record - (0 if is_final else rounding(least))
-        is_behind = trails(weights, best_of_all)
+        is_behind = trails(weights, best_of_all, strategy.tuning)
         is_rounding = weights.grain <= rounding(weights.best)
         has_differed = self.has_differed | weights.has_signal & ~is_rounding
         is_blurred = (weights.spread <= rounding(weights.best)) & has_differed & ~gains
@@ -89,19 +87,20 @@ class Progress(NamedTuple):
         has_waited = jnp.maximum(stalled, self.creep.generations) > patience(strategy) / 2
         flat = jnp.where(gains & ~is_behind, 0, self.flat * (1 - 1 / (2 * _FLAT_BATCHES)))
         flat += is_blurred & ~is_stair | is_behind | jnp.isinf(best)
+        sigma = (run.gaussian.widths / task.near_widths).max()
         return Progress(
             best=best,
             rival=self.rival,
             stalled=stalled,
             flat=jnp.where(is_stair & has_waited, _FLAT_BATCHES, flat),
             has_differed=has_differed,
-            creep=self.creep.after(best, (run.gaussian.widths / task.near_widths).max(), rate),
+            creep=self.creep.after(best, sigma, rate, strategy.tuning),
         )
 
 
-def trails(weights: Weights, best: Scalar) -> Bool[Array, ""]:
+def trails(weights: Weights, best: Scalar, tuning: Tuning) -> Bool[Array, ""]:
     """Whether a batch lies above `best` by far more than its own spread."""
-    return weights.spread < _HOPELESS * (weights.best - best - rounding(best))
+    return weights.spread < tuning.hopeless * (weights.best - best - rounding(best))
 
 
 def is_sound(run: Run[Memory]) -> Bool[Array, ""]:

@@ -14,12 +14,10 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from liso_jax._math import sampling
 from liso_jax._methods.covariance.population import Population, Proposal, Role
 from liso_jax._methods.covariance.restarts.progress import rounding
+from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._problem.task import Task
 
 _REACH = 4.0  # starting sigmas to either side
-_DEPTH = 1e-3  # of a line's mean height: how much lower a hidden minimum is taken to be
-_LOPSIDED = 10.0  # a bracket with one side this much longer would close only slowly
-_INTERACTION = 1e-4  # of the smaller effect, below which two sets of coordinates act separately
 
 
 class Lines(NamedTuple):
@@ -46,7 +44,9 @@ class Lines(NamedTuple):
     def is_over(self) -> Bool[Array, ""]:
         return self.interact | (self.counts.max() >= self.places.shape[1])
 
-    def propose(self, task: Task, widths: Array, size: int, age: Array, key: jax.Array) -> Array:
+    def propose(
+        self, task: Task, tuning: Tuning, widths: Array, size: int, age: Array, key: jax.Array
+    ) -> Array:
         """The centre, and copies with one coordinate moved. A line's further points are random."""
         turns = np.arange(size, dtype=np.int32) - 1
         laps, rows = divmod(age * (size - 1) + turns, task.dim)
@@ -60,7 +60,7 @@ class Lines(NamedTuple):
             below, above = room.clip(reach / 100, reach)
 
         # A line goes to each side, then on while an end is lowest, and then between its points.
-        place = _between(places, heights, counts, share, rounding(self.value))
+        place = _between(places, heights, counts, share, rounding(self.value), tuning)
         # An end that ties with the centre, as whole numbers do, goes on only where that failed.
         ties_above = (self.heights[rows, counts - 1] == 0) & (last < high) & (high < jnp.inf)
         ties_below = (heights[:, 0] == 0) & (first > low) & (low > -jnp.inf)
@@ -134,6 +134,7 @@ def _between(
     counts: Int[Array, " n"],
     share: Float[Array, " n"],
     least_gain: Scalar,
+    tuning: Tuning,
 ) -> Float[Array, " n"]:
     """Each line's most promising parabola's minimum, or else a place in its most promising gap."""
     is_known, counts, gaps = heights < jnp.inf, counts[:, None], jnp.diff(places)
@@ -141,7 +142,7 @@ def _between(
     h = jnp.where(is_known, heights / unit, counts).astype(places.dtype)
 
     # STEP: a parabola through both ends of a gap needs this root of curvature to reach the depth.
-    roots = jnp.sqrt(h + _DEPTH)
+    roots = jnp.sqrt(h + tuning.depth)
     difficulty = jnp.where(gaps < jnp.inf, (roots[:, :-1] + roots[:, 1:]) / gaps, jnp.inf)
     split = places[:, :-1] + gaps * (0.4 + 0.2 * share[:, None])
 
@@ -151,7 +152,8 @@ def _between(
     move = -slope / 2 * (a + b) / jnp.diff(slopes)
     gain = -slope * move / 2 - h[:, 1:-1]
     side, shorter = jnp.sign(b - a), jnp.minimum(a, b)
-    move = jnp.where(a + b > _LOPSIDED * shorter, side * jnp.maximum(side * move, shorter), move)
+    is_lopsided = a + b > tuning.lopsided * shorter
+    move = jnp.where(is_lopsided, side * jnp.maximum(side * move, shorter), move)
     vertex = places[:, 1:-1] + move
     promises = (slopes[:, :-1] <= 0) & (slopes[:, 1:] >= 0) & (gain * unit > least_gain)
     promises &= (vertex != places[:, 1:-1]) & (places[:, :-2] < vertex) & (vertex < places[:, 2:])
@@ -172,9 +174,9 @@ def with_rectangle(proposal: Proposal, wanted: Bool[Array, ""]) -> Proposal:
     )
 
 
-def looks_separable(population: Population) -> Bool[Array, ""]:
+def looks_separable(population: Population, tuning: Tuning) -> Bool[Array, ""]:
     """Whether f(a) + f(b) = f(c) + f(d) on that rectangle (differential grouping)."""
     (p, q, r, s), (a, b, c, d) = population.points[:, -4:].T, population.values[-4:]
     effect = jnp.minimum(jnp.abs(a - c), jnp.abs(a - d))
     interaction = jnp.abs((a - c) + (b - d)) + jnp.finfo(a.dtype).eps * jnp.abs(a)
-    return (interaction < _INTERACTION * effect) & (p + q == r + s).all()
+    return (interaction < tuning.interaction * effect) & (p + q == r + s).all()

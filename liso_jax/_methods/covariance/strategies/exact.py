@@ -15,13 +15,8 @@ from liso_jax._methods.covariance.gaussian import Gaussian, within_bounds
 from liso_jax._methods.covariance.population import Population, Proposal, Role
 from liso_jax._methods.covariance.strategy import Best, Clock, Run, Strategy, Summary, is_continuous
 from liso_jax._methods.covariance.surrogate.steering import Model, Surrogate
+from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._methods.covariance.weights import weigh
-
-_PROBE_TRUST = 0.02  # below it, the surrogate's minimum is not worth an evaluation
-_FOLLOW = 1.0  # the share of the way to a probe that is the run's best point
-# Both are over the dimension, as is the share of the way that one batch can hope to go.
-_RETREAT = 1.5  # the share of the way back to the best point
-_NARROWING = 0.45  # of log sigma
 
 
 class Memory(NamedTuple):
@@ -43,20 +38,20 @@ class Exact(Strategy[Memory]):
     def propose(self, run: Run[Memory], best: Best, key: jax.Array) -> Proposal:
         """The first point is the surrogate's minimum, or the start while no value is known."""
         model, is_new = run.memory.model, jnp.isinf(best.value) & jnp.isinf(run.record.values)
-        is_probe = (np.arange(self.size) == 0) & ((model.trust > _PROBE_TRUST) | is_new)
+        is_probe = (np.arange(self.size) == 0) & ((model.trust > self.tuning.probe_trust) | is_new)
         samples = self._sample(run.gaussian, key, mirrored=self.is_wide)
         return samples.with_probes(is_probe, model.minimum[:, None], Role.NEWTON)
 
     def update(
         self, run: Run[Memory], population: Population, best: Best, clock: Clock
-    ) -> tuple[Run[Memory], Summary]:
+    ) -> tuple[Run[Memory], Best, Summary]:
         task, old, rate, (paths, model) = self.task, run.gaussian, run.learning_rate, run.memory
         is_sample, z = population.has(Role.SAMPLE), cma.whiten(old, population.points)
-        has_samples = is_sample.any()
+        has_samples, tuning = is_sample.any(), self.tuning
 
         # The samples' weights move the mean and reshape the covariance.
         weights = weigh(population.values, is_sample, task.dtype)
-        rates = cma.Rates.of(task.dim, self.size, rate)
+        rates = cma.Rates.of(task.dim, self.size, tuning, rate)
         step = cma.Step(matmul(z, weights.positive), jnp.linalg.norm(weights.positive)).times(rate)
         mean = old.mean + old.offsets(step.direction)
         gaussian = cma.reshape(old, paths, z, weights, rates)._replace(mean=mean)
@@ -67,38 +62,41 @@ class Exact(Strategy[Memory]):
         winner = evaluated.at(index)
         jumps = ~is_sample[index] & (winner.values < record) & jnp.isfinite(record)
         jumps &= ~(has_samples & self.is_wide)
-        mean += jnp.where(jumps, _FOLLOW * (winner.points - mean), 0)
+        mean += jnp.where(jumps, tuning.follow * (winner.points - mean), 0)
         jump, may_grow = gaussian.whiten(mean[:, None])[:, 0], population.has(Role.NEWTON)[index]
         gaussian, model, move = self.surrogate.steer(
             task, gaussian._replace(mean=mean), model, population, weights, rate, jumps & may_grow
         )
 
         # The path of the steps says if they were too long.
-        paths = select(has_samples, paths.after(step, jump + move, rates), paths)
+        paths = select(has_samples, paths.after(step, jump + move, rates, tuning), paths)
         is_blind = ~weights.has_signal | (weights.spread == 0) & is_continuous(task)
         growth = has_samples * jnp.where(
             is_blind,
-            rate * cma.blind_growth(weights, is_sample),
-            cma.log_growth(paths, rates, rate, model.trust),
+            rate * cma.blind_growth(weights, is_sample, tuning),
+            cma.log_growth(paths, rates, rate, model.trust, tuning),
         )
         gaussian = within_bounds(task, gaussian.scaled(computed_once(growth)))
         if self.backtracks:
             failed = (winner.values > record) & (record <= best.value)
-            gaussian = backtrack(old, gaussian, best, failed & weights.has_signal & (rate == 1))
+            failed &= weights.has_signal & (rate == 1)
+            gaussian = backtrack(old, gaussian, best, failed, tuning)
 
         leader = select(winner.values < record, winner, run.record)
         run = run._replace(gaussian=gaussian, record=leader, memory=Memory(paths, model))
-        return run, Summary(weights, record, growth, model.trust)
+        return run, best, Summary(weights, record, growth, model.trust)
 
 
-def backtrack(old: Gaussian, new: Gaussian, best: Best, failed: Bool[Array, ""]) -> Gaussian:
+def backtrack(
+    old: Gaussian, new: Gaussian, best: Best, failed: Bool[Array, ""], tuning: Tuning
+) -> Gaussian:
     """`new`, nearer to `best` and narrower if the batch that `old` drew has `failed` to beat it.
 
     The weights only compare a batch with itself. So a sigma that is decades too large would carry
     the mean away from a good start, to wherever the function is least sensitive.
     """
     share = 1 / max(len(new.mean), 3)
-    mean = new.mean + jnp.where(failed, _RETREAT * share * (best.point - new.mean), 0)
+    mean = new.mean + jnp.where(failed, tuning.retreat * share * (best.point - new.mean), 0)
     # Steps that are taken back agree with each other, which the path would read as progress.
-    narrowing = _NARROWING * share + jnp.maximum(new.log_size - old.log_size, 0)
+    narrowing = tuning.narrowing * share + jnp.maximum(new.log_size - old.log_size, 0)
     return new._replace(mean=mean).scaled(jnp.where(failed, -narrowing, 0))

@@ -23,12 +23,8 @@ from liso_jax._methods.covariance.weights import weigh
 
 _RATE = 0.15  # at which the logarithms of sigma and of the learning rate follow their signals
 _SHAPE_SHARE = 0.4  # of CMA-ES's rates for the covariance, while the average is young
-_YOUNG = 150.0  # batches
-_OUTLIER = 4.5  # half-differences from the median, beyond which a value is kept from the surrogate
-_LEASH = 0.7  # short of the mean's jitter while the steps are long, so that the answer does not lag
 _WIDEST = 1.2  # times the starting sigma
 _BIAS = 0.15  # in standard deviations of the path's length, so that a random walk slows down
-_TRAVEL = 2.25  # likewise: beyond it the search is on its way somewhere
 
 
 class Memory(NamedTuple):
@@ -58,42 +54,50 @@ class Noisy(Strategy[Memory]):
 
     def update(
         self, run: Run[Memory], population: Population, best: Best, clock: Clock
-    ) -> tuple[Run[Memory], Summary]:
+    ) -> tuple[Run[Memory], Best, Summary]:
         assert run.average is not None
-        task, old, rate = self.task, run.gaussian, run.learning_rate
+        task, tuning, old, rate = self.task, self.tuning, run.gaussian, run.learning_rate
         paths, model, last_scale, reach = run.memory
         is_sample = population.has(Role.SAMPLE)
         weights = weigh(population.values, is_sample, task.dtype)
         pairs, scale = Pairs.read(population, last_scale, rate)
-        step = pairs.step(weights.positive, rate).times(rate)
+        step = pairs.step(weights.positive, rate, tuning).times(rate)
 
         # Weights that are mostly noise would make the covariance drift. But a search whose average
         # is young is still moving on, and must follow its valley's bends.
-        youth = jnp.maximum(rate**0.5 / 3, _YOUNG / jnp.maximum(run.average.age, _YOUNG))
-        rates = cma.Rates.of(task.dim, self.size, rate, _SHAPE_SHARE * youth)
+        youth = jnp.maximum(
+            rate**0.5 / 3, tuning.young / jnp.maximum(run.average.age, tuning.young)
+        )
+        rates = cma.Rates.of(task.dim, self.size, tuning, rate, _SHAPE_SHARE * youth)
         gaussian = cma.reshape(old, paths, cma.whiten(old, population.points), weights, rates)
         gaussian = gaussian._replace(mean=old.mean + old.offsets(step.direction))
 
-        limit = _OUTLIER * last_scale.difference
+        limit = tuning.outlier * last_scale.difference
         is_outlier = (limit > 0) & (jnp.abs(population.values - weights.median) > limit)
         usual = population.only(~is_outlier & ~population.has(Role.OUTER))
         # A slow run averages more batches than a fit holds, so the fit fades faster than it does.
         gaussian, model, move = self.surrogate.steer(task, gaussian, model, usual, weights, rate**2)
 
         # As far as the surrogate explains the values, they are not noise, and CMA-ES's rule holds.
-        paths, noise, unit = paths.after(step, move, rates), 1 - model.trust, task.dim**-0.5
-        travel = _RATE * jnp.where(rate >= 1, jnp.maximum(paths.excess - _TRAVEL * unit, 0), 0)
+        paths, noise, unit = paths.after(step, move, rates, tuning), 1 - model.trust, task.dim**-0.5
+        travel = _RATE * jnp.where(
+            rate >= 1, jnp.maximum(paths.excess - tuning.travel * unit, 0), 0
+        )
         reach = jnp.minimum(reach * jnp.exp(travel), 1e6)
-        growth = noise * (_RATE * rate * pairs.shortfall(scale) + travel)
-        growth += model.trust * cma.log_growth(paths, rates, rate, model.trust)
-        growth += jnp.where(weights.has_signal, 0, rate * cma.blind_growth(weights, is_sample))
+        growth = noise * (_RATE * rate * pairs.shortfall(scale, tuning) + travel)
+        growth += model.trust * cma.log_growth(paths, rates, rate, model.trust, tuning)
+        growth += jnp.where(
+            weights.has_signal, 0, rate * cma.blind_growth(weights, is_sample, tuning)
+        )
         growth = jnp.minimum(growth, jnp.log(reach * task.widths / gaussian.widths))
         gaussian = resolved(task, gaussian, growth)
         rate = jnp.minimum(rate * jnp.exp(_RATE * rate * noise * (paths.excess - _BIAS * unit)), 1)
 
-        average = run.average.after(old, gaussian, _LEASH / (self.size // 2) ** 0.5, power=0.5)
+        average = run.average.after(
+            old, gaussian, tuning.leash / (self.size // 2) ** 0.5, power=0.5
+        )
         run = run._replace(gaussian=gaussian, learning_rate=rate, average=average)
         # An outlier may be the best value, but hardly the median.
         weights = weights._replace(best=weights.median, spread=scale.difference)
         summary = Summary(weights, run.record.values, growth, model.trust)
-        return run._replace(memory=Memory(paths, model, scale, reach)), summary
+        return run._replace(memory=Memory(paths, model, scale, reach)), best, summary

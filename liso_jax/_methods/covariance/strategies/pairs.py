@@ -13,6 +13,7 @@ from liso_jax._math import weights
 from liso_jax._math.linalg import matmul
 from liso_jax._methods.covariance.cma import Step
 from liso_jax._methods.covariance.population import OUTER_VARIANCE, Population, Role, halves
+from liso_jax._methods.covariance.tuning import Tuning
 
 OUTER_PAIRS = 5  # one pair in so many
 # These three are in typical half-differences, at d = 10.
@@ -21,9 +22,6 @@ _HEIGHT = 5.0  # of the samples above their centre, at the step size that is aim
 _STRIDE = 1.6  # the slope that moves the mean by one sigma
 _DIMENSION_POWER = 0.3
 _SCALE_RATE = 0.65
-_NOISE_GROWTH = 4.5  # how strongly noise that grows with sigma narrows it
-_EXTRAPOLATION = 1.0  # the share of the skew's shift that is taken out
-_BATCH_SHARE = 1.0  # of the batch's own weights in the step, at a learning rate of 1
 
 
 class Scale(NamedTuple):
@@ -68,21 +66,21 @@ class Pairs(NamedTuple):
         pairs = cls(halves(population.tags.normals)[0], odd, even, is_inner, is_outer)
         return pairs, Scale(unit, scale.growth + fade / OUTER_PAIRS * growth)
 
-    def step(self, batch_weights: Float[Array, " n"], rate: Scalar) -> Step:
+    def step(self, batch_weights: Float[Array, " n"], rate: Scalar, tuning: Tuning) -> Step:
         """Weights exp(-alpha f) put a pair's average at -tanh(alpha (f+ - f-) / 2) of its arm."""
         # The skew that outer pairs measure lies in their largest differences, so cut those less.
         softness = _SOFTNESS * jnp.where(self.is_outer, OUTER_VARIANCE**0.25, 1)
         slopes = softness * jnp.tanh(self.odd / softness)
         # Smoothing shifts a skewed minimum by a multiple of sigma^2: extrapolate to sigma = 0.
-        lever = _EXTRAPOLATION * (1 - rate) * self.is_outer.any() / (OUTER_VARIANCE - 1)
+        lever = tuning.extrapolation * (1 - rate) * self.is_outer.any() / (OUTER_VARIANCE - 1)
         inner, outer = (_shares(each, slopes.dtype) for each in (self.is_inner, self.is_outer))
         w = -self._size / _STRIDE * ((1 + lever) * inner - lever * outer) * slopes
         # The batch's own weights look at its best values alone, which heavy noise disturbs least.
         # But they know nothing of skew, so they give way as the search comes to rest.
-        w += _BATCH_SHARE * rate**0.5 * (jnp.subtract(*halves(batch_weights)) - w)
+        w += tuning.batch_share * rate**0.5 * (jnp.subtract(*halves(batch_weights)) - w)
         return Step(matmul(self.arms, w), jnp.linalg.norm(w))
 
-    def shortfall(self, scale: Scale) -> Scalar:
+    def shortfall(self, scale: Scale, tuning: Tuning) -> Scalar:
         """Above 0 if sigma is too small to show curvature, and below if it is larger than that."""
         # Each outer pair is compared with those around it, and no outlier counts for more than 1.
         even, is_inner = (
@@ -91,7 +89,7 @@ class Pairs(NamedTuple):
         )
         heights = (self.even - even) / (OUTER_VARIANCE - 1) / (_HEIGHT * self._size)
         shortfall = _mean(jnp.tanh(2 * (1 - heights)), self.is_outer & is_inner)
-        return shortfall - (_NOISE_GROWTH * scale.growth).clip(0, 2)
+        return shortfall - (tuning.noise_growth * scale.growth).clip(0, 2)
 
     @property
     def _size(self) -> float:

@@ -46,7 +46,7 @@ class Separable(Strategy[Memory]):
 
     def update(
         self, run: Run[Memory], population: Population, best: Best, clock: Clock
-    ) -> tuple[Run[Memory], Summary]:
+    ) -> tuple[Run[Memory], Best, Summary]:
         assert run.average is not None
         task, old, (pace, state) = self.task, run.gaussian, run.memory
         is_sample, is_centre = population.has(Role.SAMPLE), population.has(Role.CENTRE)
@@ -73,7 +73,7 @@ class Separable(Strategy[Memory]):
         zero = jnp.zeros_like(least)
         chosen = Weights(positive, 0 * positive, zero + ranks.ALPHA, least, zero, zero)
         run = run._replace(gaussian=gaussian, average=average, memory=Memory(pace, state))
-        return run, Summary(chosen, run.record.values, growth)
+        return run, best, Summary(chosen, run.record.values, growth)
 
     def _optimize(
         self, state: optax.OptState, mean: Float[Array, " d"], gradient: Float[Array, " d"]

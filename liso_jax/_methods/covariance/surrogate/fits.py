@@ -12,6 +12,7 @@ from liso_jax._math.linalg import matmul
 from liso_jax._math.quadratic import Fit, num_coefficients
 from liso_jax._methods.covariance.gaussian import Full
 from liso_jax._methods.covariance.population import Evaluated
+from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._problem.task import Task
 
 _POINTS_PER_COEFFICIENT = 1.1
@@ -51,7 +52,9 @@ class WindowFit:
     def start(self, task: Task) -> Evaluated:
         return Evaluated.blank(task, jnp.zeros((task.dim, self.size), task.dtype))
 
-    def fit(self, memory: Evaluated | LastFit, gaussian: Full, data: Data) -> tuple[Fit, Evaluated]:
+    def fit(
+        self, memory: Evaluated | LastFit, gaussian: Full, data: Data, tuning: Tuning
+    ) -> tuple[Fit, Evaluated]:
         # Backward, so that of a batch larger than the window the probe is kept.
         points, values, _ = window = jax.tree.map(
             lambda old, new: jnp.concatenate([old, new[..., ::-1]], -1)[..., -self.size :],
@@ -60,7 +63,8 @@ class WindowFit:
         )
         gaps = ((values - values.min()) / (data.median - values.min())).astype(points.dtype)
         newest = min(max(len(data.evaluated.values), 6), self.size // 3)
-        return kernel_fit.fit(gaussian.whiten(points), gaps, newest, data.unexplained), window
+        z, settings = gaussian.whiten(points), (tuning.far_noise, tuning.has_warps)
+        return kernel_fit.fit(z, gaps, newest, data.unexplained, *settings), window
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +79,9 @@ class PairFit:
         zeros, zero = jnp.zeros((task.dim,) * 2, task.dtype), jnp.zeros((), task.value_dtype)
         return LastFit(zeros, zeros[0], zeros[0] + jnp.nan, zero, zero)
 
-    def fit(self, memory: Evaluated | LastFit, gaussian: Full, data: Data) -> tuple[Fit, LastFit]:
+    def fit(
+        self, memory: Evaluated | LastFit, gaussian: Full, data: Data, tuning: Tuning
+    ) -> tuple[Fit, LastFit]:
         assert isinstance(memory, LastFit)
         points, end = data.evaluated.points, 2 * len(data.is_paired)
         values = jnp.where(data.is_paired.repeat(2), data.evaluated.values[:end], jnp.inf)
@@ -87,7 +93,8 @@ class PairFit:
             ((memory.median - values.min()) / unit).astype(points.dtype),
         )
         gaps = ((values - values.min()) / unit).astype(points.dtype)
-        found, tangent = pair_fit.fit(gaussian.whiten(points[:, :end]), gaps, last)
+        settings = tuning.secant_weight, tuning.doubt, tuning.has_warps
+        found, tangent = pair_fit.fit(gaussian.whiten(points[:, :end]), gaps, last, *settings)
         centre = gaussian.mean + gaussian.offsets(tangent.centre)
         slope = tangent.slope if self.has_secant else memory.slope
         return found, LastFit(gaussian.inverse, centre, slope, unit, data.median)

@@ -16,6 +16,7 @@ from liso_jax._math.quadratic import Bowl, Fit, num_coefficients
 from liso_jax._methods.covariance.gaussian import Full, Gaussian
 from liso_jax._methods.covariance.population import Evaluated, Population, Role
 from liso_jax._methods.covariance.surrogate.fits import Data, LastFit, PairFit, WindowFit
+from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._methods.covariance.weights import Weights
 from liso_jax._problem.task import Task
 
@@ -25,8 +26,6 @@ _USELESS_ERROR, _USELESS_IF_FEW = 1.5, 1.2
 _TRUST_RADIUS = 1.25  # in typical draws
 _USUAL_STEP = 0.45  # likewise
 _MOST_RESIZE = 2.0  # of log sigma, at full trust
-_SIZE_RATE = 0.7
-_BEND = 0.5  # the power of the precision by which the axes shrink
 
 
 class Model(NamedTuple):
@@ -39,6 +38,7 @@ class Model(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Surrogate:
     regression: WindowFit | PairFit | None  # None where there are too few points for even a slope
+    tuning: Tuning
 
     def start(self, task: Task, gaussian: Gaussian) -> Model:
         zero = jnp.zeros((), task.dtype)
@@ -62,11 +62,11 @@ class Surrogate:
         if self.regression is None or model.memory is None:
             return gaussian, model, jnp.zeros_like(gaussian.mean)
         assert isinstance(gaussian, Full)
-        dim, evaluated = task.dim, population.evaluated(task)
+        dim, tuning, evaluated = task.dim, self.tuning, population.evaluated(task)
         is_sample, values = population.has(Role.SAMPLE), evaluated.values
         median = jnp.where(is_sample.any(), weights.median, values.mean(where=values < jnp.inf))
         data = Data(evaluated, population.pairs(is_sample), median, jnp.exp(model.log_error))
-        fit, memory = self.regression.fit(model.memory, gaussian, data)
+        fit, memory = self.regression.fit(model.memory, gaussian, data, tuning)
         fit = _if_sound(fit)
 
         log_error = jnp.log(fit.unexplained.clip(1e-8, 2))
@@ -90,7 +90,8 @@ class Surrogate:
             -jnp.minimum(most * min(self.regression.size / dim**2, 1), logs.mean() / 2),
             most * may_grow,
         )
-        stretch = self.regression.news * (_SIZE_RATE * growth - _BEND * (logs - logs.mean()))
+        bend = tuning.bend * (logs - logs.mean())
+        stretch = self.regression.news * (tuning.size_rate * growth - bend)
         minimum, mean = (gaussian.mean + gaussian.offsets(each) for each in (newton, move))
         steered = gaussian.stretched(bowl.axes, computed_once(stretch))._replace(mean=mean)
         return steered, Model(memory, log_error, trust, minimum), move
