@@ -2,7 +2,10 @@
 
 import contextlib
 import dataclasses
-import signal
+import errno
+import io
+import os
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,21 +17,32 @@ from liso_jax._cli import rl as rl_command
 from liso_jax._cli.main import main
 from liso_jax.experiments import Curves, Study
 
-resource = pytest.importorskip("resource")
 pytest.importorskip("matplotlib.pyplot")
 
 
-@contextlib.contextmanager
-def room_for(size):
-    """The system refuses to write a file beyond this size."""
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-        signal.signal(signal.SIGXFSZ, handler)
+@pytest.fixture
+def room_for(tmp_path):
+    """Inside `with room_for(size)`, a file under `tmp_path` is cut at that size."""
+    real_open = io.open
+
+    @contextlib.contextmanager
+    def limit(size):
+        class Cramped(io.FileIO):
+            def write(self, data):
+                if super().write(bytes(data)[: size - self.tell()]) < len(data):
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+                return len(data)
+
+        def cramped(file, mode="r", *rest, **options):
+            if "r" in mode or not str(file).startswith(str(tmp_path)):
+                return real_open(file, mode, *rest, **options)
+            raw = Cramped(file, mode.replace("b", ""), opener=options.get("opener"))
+            return raw if "b" in mode else io.TextIOWrapper(raw, "utf-8")
+
+        with mock.patch("io.open", cramped), mock.patch("builtins.open", cramped):
+            yield
+
+    return limit
 
 
 def on_coco(*names):
@@ -40,7 +54,7 @@ def on_coco(*names):
     )
 
 
-def test_an_export_is_whole_or_absent(tmp_path):
+def test_an_export_is_whole_or_absent(tmp_path, room_for):
     study = on_coco("small", "large")
     with pytest.raises(OSError, match=r"Cannot write.*large.data_f1"), room_for(2000):
         study.export_coco(tmp_path)
@@ -53,7 +67,7 @@ def test_an_export_s_folders_have_names_that_every_system_allows(tmp_path):
     assert [each.name for each in folders] == ["_up", "_NUL", "_rf", "a" * 99]
 
 
-def test_a_command_s_figure(tmp_path, capsys):
+def test_a_command_s_figure(tmp_path, room_for, capsys):
     pytest.importorskip("pandas")
     trials, figure = tmp_path / "trials.csv", tmp_path / "figure.svg"
     trials.write_text("mode,loss\n" + "a,1\nb,2\n" * 5)
@@ -64,7 +78,7 @@ def test_a_command_s_figure(tmp_path, capsys):
     assert str(figure) in capsys.readouterr().err
 
 
-def test_the_paper_s_table_is_printed_all_the_same(tmp_path, capsys, monkeypatch):
+def test_the_paper_s_table_is_printed_all_the_same(tmp_path, room_for, capsys, monkeypatch):
     monkeypatch.setattr(paper, "paper_curves", lambda *_: Curves(*np.ones((6, 9))))
     with room_for(100):
         code = main(["paper", "--dim", "2", "--out", str(tmp_path)])
@@ -74,7 +88,9 @@ def test_the_paper_s_table_is_printed_all_the_same(tmp_path, capsys, monkeypatch
     assert str(tmp_path / "paper_d2.csv") in printed.err
 
 
-def test_a_disk_that_is_full_already_is_refused_before_the_work(tmp_path, capsys, monkeypatch):
+def test_a_disk_that_is_full_already_is_refused_before_the_work(
+    tmp_path, room_for, capsys, monkeypatch
+):
     monkeypatch.setattr(paper, "paper_curves", lambda *_: 1 / 0)
     with room_for(0):
         code = main(["paper", "--out", str(tmp_path)])
@@ -90,7 +106,7 @@ def test_a_disk_that_is_full_already_is_refused_before_the_work(tmp_path, capsys
     ],
     ids=["animation", "curve"],
 )
-def test_a_training_s_files(tmp_path, write):
+def test_a_training_s_files(tmp_path, room_for, write):
     (path := tmp_path / "file.gif").write_text("old")
     with pytest.raises(OSError, match=r"Cannot write.*file\.gif"), room_for(10):
         write(path)

@@ -1,7 +1,7 @@
 """Intervals for mean scores, by a bootstrap over the seeds of each problem."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,6 +71,6 @@ def _studentised(
     return scores.mean((1, 2)), errors, sizes
 
 
-def _with_margins(means: np.ndarray, errors: np.ndarray, factors: np.ndarray) -> list[Estimate]:
+def _with_margins(means: np.ndarray, errors: np.ndarray, factors: Any) -> list[Estimate]:
     rows = np.column_stack([means, means - errors * factors, means + errors * factors, errors])
     return [Estimate(*row) for row in rows.tolist()]
