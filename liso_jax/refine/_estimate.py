@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from liso_jax.refine import _averaging, _centre, _diagnostics, _names
+from liso_jax.refine import _centre, _diagnostics, _names
 from liso_jax.refine._parameters import NUMBER, UNUSED, Parameter
 
 _TRIALS_PER_DIMENSION = 10
@@ -64,10 +64,10 @@ def _votes(
     """The weights that choices are made by."""
     nowhere = np.empty((len(rows), 0))
     if alpha is not None:
-        return _averaging.average(nowhere, losses[rows], alpha).weights
-    size = max(_averaging.usual_size(len(rows), len(parameters)) / 3, _LEAST_VOTERS)
+        return _centre.average(nowhere, losses[rows], alpha).weights
+    size = max(_centre.usual_size(len(rows), len(parameters)) / 3, _LEAST_VOTERS)
     size = min(size, max(len(rows) / 5, 1))
-    return _averaging.ladder(nowhere, losses[rows], size)[-1].weights
+    return _centre.ladder(nowhere, losses[rows], size)[-1].weights
 
 
 def _choose(codes: list[np.ndarray], votes: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ def _average_numbers(
     points = (points - lower) / extent
     offsets = np.column_stack([p.scaled(failed) for p in free]) - lower
     failures = offsets.clip(-1e6 * extent, 1e6 * extent) / extent  # far away, yet no overflow
-    good = _averaging.usual_size(*points.shape)
+    good = _centre.usual_size(*points.shape)
     axes = []
     for _ in range(_MOST_CUTS):
         basin = _diagnostics.best_basin(points, losses[rows], good)

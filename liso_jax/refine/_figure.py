@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from liso_jax._extras import require
+from liso_jax._text import plot_label, without_tex
 from liso_jax.refine._names import shown
 from liso_jax.refine._parameters import NUMBER, UNUSED, Parameter
 
@@ -43,7 +44,7 @@ def draw(
     for panel in panels.flat[len(parameters) :]:
         panel.remove()
     for panel in panels[:, 0]:
-        panel.set_ylabel(_label(metric))
+        without_tex([panel.set_ylabel(_label(metric))])
     omitted = f" ({finished - len(trials):,} not shown)" * bool(finished > len(trials))
     ess = 1 / (weights**2).sum()
     figure.suptitle(f"{finished:,} finished trials{omitted}, effective sample size {ess:.1f}")
@@ -68,7 +69,7 @@ def _axis(
     numeric = parameter.codes[heaviest] == NUMBER
     panel.set_xscale("log" if numeric and parameter.log else "linear")
     panel.axvline(value if numeric else 0, color=_RED, label="suggestion")
-    panel.set_xlabel(f"{_label(parameter.name)} = {_label(value)}")
+    without_tex([panel.set_xlabel(f"{_label(parameter.name)} = {_label(value)}")])
     if numeric:
         panel.tick_params(axis="x", which="minor", labelbottom=False)
         rows = trials[parameter.codes[trials] == NUMBER]
@@ -77,10 +78,11 @@ def _axis(
     names = {NUMBER: "(a number)", UNUSED: "(unused)"}
     labels = [names.get(code) or _label(parameter.choices[code]) for code in codes]
     panel.set_xticks(range(len(codes)), labels, rotation=30 * (len("".join(labels)) > 28))
+    without_tex(panel.get_xticklabels())
     rows = trials[np.isin(parameter.codes[trials], codes)]
     jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(rows))
     return rows, jitter + [codes.index(code) for code in parameter.codes[rows]]
 
 
 def _label(value: Any) -> str:
-    return shown(value, 32).replace("$", r"\$")  # or matplotlib would read it as mathematics
+    return plot_label(shown(value, 32))

@@ -1,12 +1,12 @@
 """Reading a table of trials from CSV, TSV, JSON or xlsx. The content decides which."""
 
-import csv
+import contextlib
 import io
 import json
 import re
 import zipfile
 from collections.abc import Iterable, Sequence
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from liso_jax._extras import require
-from liso_jax.refine import _decoding, _names, _numbers, _quotes, _rows
+from liso_jax.refine import _delimited, _names, _numbers, _rows
 from liso_jax.refine._table import Table, check_shape, from_records
 
 MAX_BYTES = 10**9
-_HEAD_ROWS = 200
-_DELIMITERS = "\t;|,"  # the comma is last, as it also stands inside numbers
+# Those that spreadsheets write. Among all, a few accents cannot tell which it is.
+_ENCODINGS = "utf_16 utf_16_le utf_16_be utf_32 cp1252 cp1251 cp932 gb18030 cp949"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -46,14 +46,39 @@ def read(path: Path, encoding: str | None, decimal: str | None, sheet: str | Non
 
 def _text(data: bytes, encoding: str | None, decimal: str | None) -> Table:
     notes: list[str] = []
-    text = _decoding.decode(data, encoding, notes)
+    text = _decoded(data, encoding, notes)
+    if "\0" in text:
+        raise ValueError("The file is not text. Save it as CSV, TSV, JSON or xlsx.")
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     check_shape(text.count("\n") - 1)
     text = re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text  # pasted from Markdown
     if not text or text.isspace():
         raise ValueError("The file is empty.")
     if re.match(r"(\s*(#|//).*\n)*\s*(\[\s*)?\{", text):
         return Table(_json(text), decimal or ".", notes)
-    return _delimited(text, decimal, notes)
+    return _delimited.read(text, decimal, notes)
+
+
+def _decoded(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    if encoding:
+        try:
+            return data.decode(encoding)
+        except (LookupError, UnicodeError) as error:
+            raise ValueError(
+                f"The file is not in that encoding ({error}). Set --encoding."
+            ) from None
+    with contextlib.suppress(UnicodeError):
+        if b"\0" not in data:  # the library takes some valid UTF-8 for a code page
+            return data.decode()
+    options = {"cp_isolation": _ENCODINGS.split(), "preemptive_behaviour": False}
+    guess = require("charset_normalizer", "refine").from_bytes(data, **options).best()
+    if guess is None:
+        raise ValueError(
+            "The file is not text that can be read. Save it as UTF-8, or set --encoding."
+        )
+    if not guess.encoding.startswith("utf"):
+        notes.append(f"The file was read as {guess.encoding}, a guess that --encoding changes.")
+    return str(guess)
 
 
 def _check_size(size: int) -> None:
@@ -102,82 +127,6 @@ def _unwrapped(whole: dict[str, Any]) -> list[Any]:
     return list((whole if outer * len(rows) > inner * len(whole) else rows).values())
 
 
-def _header_place(rows: Sequence[Sequence[Any]]) -> int | None:
-    """The first row with the most text: a title has fewer cells, and trials have numbers."""
-    scores = []
-    for row in rows:
-        filled = [cell for cell in row if str(cell).strip()]
-        texts = sum(isinstance(cell, str) and not _numbers.is_number(cell) for cell in filled)
-        comment = len(filled) > 0 and re.match(r"#\s*\w+ \w", str(filled[0]))
-        scores.append(texts if len(filled) > 1 and not comment else 0)
-    if not any(scores):
-        return None
-    best = scores.index(max(scores))
-    # Of joined exports, a later one may have more columns.
-    names = _rows.names_in(rows[best])
-    for place in range(best):
-        own = _rows.names_in(rows[place]) if scores[place] else set()
-        between = chain(*rows[place + 1 : best])
-        if len(own & names) > max(1, len(own) / 2) and any(map(_numbers.is_number, between)):
-            return place
-    return best
-
-
-def _delimited(text: str, decimal: str | None, notes: list[str]) -> Table:
-    stream = io.StringIO(text)
-    head = list(islice(stream, _HEAD_ROWS))
-    delimiter, rows, place = _layout(head)
-    body = rows[place + 1 :]
-    decimal = decimal or _numbers.decimal_mark(chain(*body))
-    header = [cell.strip() for cell in rows[place]]
-    _quotes.refuse_strays(text, delimiter, len(header))
-    labels = {i for row in body for i, cell in enumerate(row) if _numbers.is_padded(cell)}
-
-    def parse(width: int) -> pd.DataFrame:
-        check_shape(text.count("\n"), width, text.count(delimiter))
-        stream.seek(0)
-        return pd.read_csv(
-            stream,
-            sep=delimiter,
-            names=range(width),
-            skiprows=place + 1,
-            dtype=dict.fromkeys(labels, str),
-            decimal=decimal or ".",
-            keep_default_na=False,  # "None" and "NA" can be choices
-            na_values=[""],
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-        )
-
-    try:
-        frame = parse(max(map(len, rows[place:])) + 1)
-    except pd.errors.ParserError:  # a longer row further down, which takes a slow pass to measure
-        stream.seek(0)
-        frame = parse(max(map(len, csv.reader(stream, delimiter=delimiter, skipinitialspace=True))))
-    frame.index += place + 2
-    return Table(_rows.trials(frame, header, notes), decimal, notes)
-
-
-def _layout(lines: list[str]) -> tuple[str, list[list[str]], int]:
-    """The delimiter under which most rows are as wide as the header; those rows; the header."""
-    layouts = []
-    for delimiter in _DELIMITERS:
-        rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-        if (place := _header_place(rows)) is not None:
-            names = _rows.names_in(rows[place])
-            joined = (row for row in rows[place:] if len(_rows.names_in(row) & names) >= 2)
-            width = max(map(len, [rows[place], *joined]))
-            fits = sum(2 <= len(row) <= width + 1 for row in rows[place:])
-            layouts.append((fits, delimiter, rows, place))
-    if not layouts:
-        raise ValueError(
-            "There is no header: no row names two or more columns, with commas, semicolons, "
-            "tabs or bars between them."
-        )
-    return max(layouts, key=lambda layout: layout[0])[1:]
-
-
 def _workbook(data: bytes, decimal: str | None, sheet: str | None) -> Table:
     require("openpyxl", "refine")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -185,11 +134,11 @@ def _workbook(data: bytes, decimal: str | None, sheet: str | None) -> Table:
     with pd.ExcelFile(io.BytesIO(data), engine="openpyxl") as book:
         names = book.sheet_names
         names = names if sheet is None else [_names.find(sheet, names, "sheet")]
-        options = {"header": None, "dtype": object, "na_filter": False, "nrows": _HEAD_ROWS}
+        options = {"header": None, "dtype": object, "na_filter": False, "nrows": _rows.HEAD_ROWS}
         heads = {name: pd.read_excel(book, name, **options).to_numpy().tolist() for name in names}
         tables = {}
         for name, head in heads.items():
-            place = _header_place(head)
+            place = _rows.header_place(head)
             if place is not None and any(map(_numbers.is_number, chain(*head[place + 1 :]))):
                 tables[name] = place
         if not tables:

@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from liso_jax._text import printable
+
 MARK = re.compile(r"(?i)(h?params?|config|(hyper)?parameters(\.values)?|hp)[_./: ](?=.)")
 NESTED = re.compile(r"[a-zA-Z]+[./:]")
 _RESULT_PREFIX = re.compile(r"(?:values|user_attrs|summary|metrics?)[_./: ](?=.)", re.IGNORECASE)
@@ -20,6 +22,13 @@ def words(name: str) -> str:
 def fold(name: str) -> str:
     """A name without its letter case and punctuation."""
     return words(name).replace(" ", "") or name
+
+
+def spelling_key(choice: str) -> str:
+    """Equal for one choice in two letter cases, Unicode forms or spacings."""
+    visible = "".join(char for char in choice if unicodedata.category(char) != "Cf")
+    spaced = " ".join(unicodedata.normalize("NFD", visible).casefold().split())
+    return re.sub(r" ?([,()\[\]]) ?", r"\1", spaced)
 
 
 def without_prefix(name: str) -> str:
@@ -50,8 +59,3 @@ def shown(value: Any, longest: int = 80) -> str:
     """A value for a report: a number to five digits, and of a long text only the end."""
     text = f"{value:.5g}" if isinstance(value, float) else printable(str(value))
     return text if len(text) <= longest else "..." + text[3 - longest :]
-
-
-def printable(text: str) -> str:
-    """`text` with control characters spelled out, so that a file cannot steer a terminal."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

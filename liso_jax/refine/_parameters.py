@@ -78,6 +78,8 @@ def read(table: Table, column: str, name: str, forced: set[str]) -> Parameter:
     numbers, places, choices = _numbers.split(cells, table.decimal)
     if not np.isnan(numbers).all():  # as in max_depth
         choices = [None if isinstance(c, str) and c in ("None", "null") else c for c in choices]
+    if not table.is_exact:
+        places, choices = _spelt_one_way(name, places, choices, table.notes)
     for endless in np.unique(numbers[np.abs(numbers) >= _numbers.HUGE]).tolist():
         places = np.where(numbers == endless, len(choices), places)
         choices = [*choices, endless]
@@ -107,6 +109,32 @@ def unevenness(ordered: np.ndarray) -> float:
     """The greatest distance of rising numbers from even spacing, as a share of their range."""
     shares = (ordered - ordered[0]) / (ordered[-1] - ordered[0])
     return float(np.abs(shares - np.linspace(0, 1, len(ordered))).max())
+
+
+def _spelt_one_way(
+    name: str, places: np.ndarray, choices: list[Any], notes: list[str]
+) -> tuple[np.ndarray, list[Any]]:
+    """The places and the choices, with the spellings of each choice joined under the commonest."""
+    groups: dict[Any, list[int]] = {}
+    for place, choice in enumerate(choices):
+        key = _names.spelling_key(choice) if isinstance(choice, str) else place
+        groups.setdefault(None if choice is None else key, []).append(place)
+    uses, moved = (
+        np.bincount(places + 1, minlength=len(choices) + 1)[1:],
+        np.full(len(choices) + 1, -1),
+    )
+    kept, joined = list[Any](), []
+    for group in groups.values():
+        moved[group] = len(kept)
+        kept.append(choices[group[uses[group].argmax()]])
+        if len(group) > 1 and kept[-1] is not None:
+            joined.append(kept[-1])
+    if joined:
+        notes.append(
+            f"Taken as one choice of {name!r}, though spelt in several ways: "
+            f"{_names.listing(joined, 5)}. Rename any that differ."
+        )
+    return moved[places], kept
 
 
 def _merged(name: str, declared: set[str], forced: set[str]) -> set[str]:

@@ -1,7 +1,8 @@
-"""Which rows under a file's header are trials: not further headers, units or summaries."""
+"""Which of a file's rows is the header, and which are trials and not units or summaries."""
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from liso_jax.refine import _names, _numbers, _vocabulary
 from liso_jax.refine._table import NESTED_COLUMNS, check_shape
 
 SHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!")
+HEAD_ROWS = 200  # among which the header is looked for
 _LONG_TABLE = 8  # trials. In a shorter one each choice may well be tried just once
 _MOST_SUMMARIES = 20
 
@@ -38,6 +40,27 @@ def trials(frame: pd.DataFrame, header: list[str], notes: list[str]) -> pd.DataF
         piece = _named(frame[part.isin(numbers) & ~starts], names)
         pieces.append(_without_summaries(_without_subheader(piece, notes), part, notes))
     return _without_errors(_joined([p for p in pieces if len(p)] or pieces[:1]), notes)
+
+
+def header_place(rows: Sequence[Sequence[Any]]) -> int | None:
+    """The first row with the most text: a title has fewer cells, and trials have numbers."""
+    scores = []
+    for row in rows:
+        filled = [cell for cell in row if str(cell).strip()]
+        texts = sum(isinstance(cell, str) and not _numbers.is_number(cell) for cell in filled)
+        comment = len(filled) > 0 and re.match(r"#\s*\w+ \w", str(filled[0]))
+        scores.append(texts if len(filled) > 1 and not comment else 0)
+    if not any(scores):
+        return None
+    best = scores.index(max(scores))
+    # Of joined exports, a later one may have more columns.
+    names = names_in(rows[best])
+    for place in range(best):
+        own = names_in(rows[place]) if scores[place] else set()
+        between = chain(*rows[place + 1 : best])
+        if len(own & names) > max(1, len(own) / 2) and any(map(_numbers.is_number, between)):
+            return place
+    return best
 
 
 def names_in(row: Iterable[Any]) -> set[str]:

@@ -42,6 +42,7 @@ def _study(study: Any) -> Table:
     trials = study.get_trials(deepcopy=False)
     frame = study.trials_dataframe().iloc[: len(trials)].copy()
     table = Table(_with_exact_choices(frame, "params_", [trial.params for trial in trials]))
+    table.is_exact = True
     metrics = [name for name in frame.columns if name.startswith("value")]
     if len(metrics) == 1:
         table.goal = metrics[0], study.directions[0].name == "MAXIMIZE"
@@ -64,7 +65,7 @@ def _search(search: Any) -> Table:
     results = search.cv_results_
     columns = {name: cells for name, cells in results.items() if not name.startswith("param")}
     table = Table(_with_exact_choices(pd.DataFrame(columns), "param_", results["params"]))
-    table.blind = type(search).__name__ in _BLIND_SEARCHES
+    table.is_exact, table.blind = True, type(search).__name__ in _BLIND_SEARCHES
     refit = getattr(search, "refit", None)
     for metric in (f"mean_test_{refit}", "mean_test_score"):
         if metric in results:

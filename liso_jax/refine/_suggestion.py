@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from liso_jax._text import printable
 from liso_jax.refine import _figure
-from liso_jax.refine._names import printable, shown
+from liso_jax.refine._names import shown
 from liso_jax.refine._parameters import Parameter
 
 

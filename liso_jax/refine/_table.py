@@ -40,6 +40,7 @@ class Table:
         steps: For a parameter's name, the first value and the spacing of the allowed ones.
         adaptive: What shows that the sampler was adaptive, if anything does.
         blind: Whether the source says that no result steered a later trial.
+        is_exact: Whether a program named the choices, so that two spellings are two choices.
         parameters: The parameter columns, if the source names them.
         warnings: The source's own reasons to doubt a suggestion.
     """
@@ -52,6 +53,7 @@ class Table:
     steps: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     adaptive: str | None = None
     blind: bool = False
+    is_exact: bool = False
     parameters: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
 

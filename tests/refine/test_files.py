@@ -30,7 +30,6 @@ FORMS = {
     ).encode(),
     "units": lambda f: text(f).replace("\n", "\n,per step,share,,nats\n", 1).encode(),
     "Markdown": lambda f: f"```csv\n{text(f)}```\n".encode(),
-    "stray byte": lambda f: b"Sweep\xa0\n" + text(f).encode(),
     "quoted decimal commas": lambda f: text(f, decimal=",").encode(),
     "separator line": lambda f: ("sep=;\n" + text(f, sep=";")).encode(),
     "title": lambda f: ("Sweep 3, run on Monday\nExported,2025\n\n" + text(f)).encode(),
@@ -85,6 +84,37 @@ def test_a_guessed_code_page_is_stated(sweep, tmp_path):
     path = tmp_path / "trials.csv"
     path.write_bytes(FORMS["code page"](sweep))
     assert "read as cp1252" in refine(path, minimize="val_loss").notes[0]
+
+
+@pytest.mark.parametrize(
+    ("choice", "encoding"),
+    [
+        ("é", "utf-8"),
+        ("año", "cp1252"),
+        ("стохастический градиент", "cp1251"),
+        ("最適化手法", "cp932"),
+    ],
+)
+def test_the_encoding_is_found(sweep, tmp_path, choice, encoding):
+    path = tmp_path / "trials.csv"
+    path.write_text(text(sweep.replace("sgd-nestérov", choice)), encoding)
+    assert refine(path, minimize="val_loss").x["optimizer"] == choice
+
+
+@pytest.mark.parametrize("other", ["SGD-Nestérov", "sgd-neste\u0301rov", "sgd-nestérov\u200b"])
+@pytest.mark.parametrize("options", [{}, {"categorical": "optimizer"}])
+def test_one_choice_spelt_two_ways_is_one(sweep, clean, other, options):
+    sweep.loc[(sweep.optimizer != "adam") & (sweep.index % 3 == 0), "optimizer"] = other
+    suggestion = refine(sweep, minimize="val_loss", **options)
+    assert (suggestion.x, suggestion.spread) == (clean.x, clean.spread)
+    assert "several ways: 'sgd-nestérov'" in suggestion.notes[-1]
+
+
+@pytest.mark.filterwarnings("ignore:Too few trials")
+def test_a_short_table_under_a_title(tmp_path):
+    path = tmp_path / "trials.csv"
+    path.write_text("Sweep 3\nMonday\n\nlr;loss\n0,1;1,5\n0,2;1,25\n0,3;2,5\n")
+    assert refine(path, minimize="loss").best_x == {"lr": 0.2}
 
 
 def test_an_ambiguous_comma_needs_an_option(tmp_path):

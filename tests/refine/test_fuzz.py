@@ -10,7 +10,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from liso_jax.refine import refine
@@ -51,6 +51,7 @@ def path(tmp_path_factory):
 
 
 def read_or_refuse(path, content):
+    """Whether it was read."""
     path.write_bytes(content)
     try:
         suggestion = refine(path, minimize="loss")
@@ -58,11 +59,25 @@ def read_or_refuse(path, content):
         origin = traceback.extract_tb(error.__traceback__)[-1]
         if Path(origin.filename).parent.name != "refine" or not origin.line.startswith("raise"):
             raise
+        return False
     else:
         assert suggestion.weights.sum() == pytest.approx(1)
         assert np.isfinite(suggestion.best_value)
         assert not any(value != value for value in suggestion.x.values())
         assert "suggested" in str(suggestion)
+        return True
+
+
+def share_read(path, contents, count):
+    outcomes = []
+
+    @settings(max_examples=count, derandomize=True)
+    @given(contents)
+    def check(content):
+        outcomes.append(read_or_refuse(path, content))
+
+    check()
+    return np.mean(outcomes)
 
 
 @settings(max_examples=60)
@@ -80,37 +95,42 @@ def test_a_saved_table_reads_back(path, save, numbers, choice):
     assert (suggestion.best_value, suggestion.counts["finished"]) == (0.0625, len(numbers))
 
 
-@pytest.mark.all_versions
-@pytest.mark.slow
-@settings(max_examples=150)
-@given(
-    st.sampled_from([save(SAMPLE) for save in SAVES]),
-    st.lists(st.tuples(st.floats(0, 1), st.integers(0, 9), PIECES), min_size=1, max_size=4),
-)
-def test_damaged_files(path, content, edits):
+def damaged(content, edits):
     for share, length, piece in edits:
         place = int(share * len(content))
         content = content[:place] + piece.encode() + content[place + length :]
-    read_or_refuse(path, content)
+    return content
 
 
 @pytest.mark.all_versions
 @pytest.mark.slow
-@settings(max_examples=80)
-@given(
-    VALUES
-    | st.lists(
-        st.fixed_dictionaries(
-            {"loss": NUMBERS, "a": NUMBERS}, optional={"params": VALUES, "b": VALUES}
-        ),
-        max_size=14,
+def test_damaged_files(path):
+    edits = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 9), PIECES), min_size=1, max_size=4)
+    contents = st.builds(damaged, st.sampled_from([save(SAMPLE) for save in SAVES]), edits)
+    assert share_read(path, contents, 150) > 0.03  # most damage is at the header
+
+
+@pytest.mark.all_versions
+@pytest.mark.slow
+def test_any_json(path):
+    trial = st.fixed_dictionaries(
+        {"loss": NUMBERS, "a": NUMBERS}, optional={"params": VALUES, "b": VALUES}
     )
+    contents = (VALUES | st.lists(trial, max_size=14)).map(lambda value: json.dumps(value).encode())
+    assert share_read(path, contents, 80) > 0.08
+
+
+@pytest.mark.all_versions
+@pytest.mark.parametrize(
+    "trials",
+    [
+        [{"a": 1, "loss": 10**400}, {"a": 1e308, "loss": 5e-324}, {"a": -1e308, "loss": 0}],
+        [{"a": a, "loss": a, "number": 10**400, "iter": [], "n_resources": 1} for a in (1, 3)],
+        [{"a": 0, "loss": 0}, {"a": 5e-324, "loss": 0}, {"a": -1, "loss": 1e38}],
+    ],
 )
-@example([{"a": 1, "loss": 10**400}, {"a": 1e308, "loss": 5e-324}, {"a": -1e308, "loss": 0}])
-@example([{"a": a, "loss": a, "number": 10**400, "iter": [], "n_resources": 1} for a in (1, 3)])
-@example([{"a": 0, "loss": 0}, {"a": 5e-324, "loss": 0}, {"a": -1, "loss": 1e38}])
-def test_any_json(path, value):
-    read_or_refuse(path, json.dumps(value).encode())
+def test_numbers_at_the_ends_of_the_floats_are_read(path, trials):
+    assert read_or_refuse(path, json.dumps(trials).encode())
 
 
 def stray_cells():

@@ -157,3 +157,10 @@ def test_weights_and_biases(sweep, clean, tmp_path):
     api.to_csv(tmp_path / "project.csv")
     assert refine(tmp_path / "project.csv", minimize="val_loss").x == clean.x
     assert refine(api, minimize="val_loss").x == clean.x
+
+
+def test_a_search_space_may_hold_two_spellings():
+    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(0))
+    study.optimize(lambda trial: trial.suggest_categorical("unit", ["m", "M"]) == "m", n_trials=12)
+    assert refine(study).x == {"unit": "M"}
+    assert not any("spelt" in note for note in refine(study).notes)
