@@ -1,7 +1,8 @@
 """Derivatives of a minimum by what the function reads, and by the bounds.
 
 They come from the conditions that hold at a minimum, and not from the steps that led there: the
-envelope theorem for the value, and the implicit function theorem for the point.
+envelope theorem for the value, and the implicit function theorem for the point. Newton's method
+first leads from the answer to where those conditions hold.
 """
 
 import functools
@@ -20,7 +21,9 @@ from liso_jax._run.differentials import Differentials, by_moving
 from liso_jax._run.result import Result
 from liso_jax._run.search import Search
 
-_NEAR = 0.1  # in starting widths: the longest Newton step from a point that counts as the minimum
+_NEAR = 0.1  # in starting widths: the longest way from an answer to its minimum
+_NEWTON_STEPS = 8
+_LAST_STEP = 0.01  # in starting widths. Along a flat direction rounding alone makes steps
 _MEND = "If no derivative is wanted, apply jax.lax.stop_gradient to what goes into the call."
 
 
@@ -72,31 +75,55 @@ def _follow(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, .
     x = jnp.asarray(task.ravel(found[0]))
     box, d_box = jax.jvp(*by_moving(lambda job: job.task.box, job, tangents[1]))
 
-    def value(x: jax.Array, moved: Search) -> jax.Array:
-        evaluate = sharding.on_every_device(job.mesh, Traced.__call__)
-        return evaluate(moved.function, task.unravel(x), job.key).ravel()[0]
-
     try:
-        local = Differentials.at(x, value, job, tangents[1])
+        way, is_near = _way_to_minimum(*held_constant((x, job)))
+        x += way
+        local = Differentials.at(x, _value, job, tangents[1])
         landscape = _survey(x, local.slope, local.hessian, box, task.widths)
         step = task.clip(x + landscape.scales * _newton_step(landscape, local.slope)) - x
-        is_smooth = _is_smooth(landscape, step, jax.grad(value)(x + step, job))
+        is_smooth = _is_smooth(landscape, step, jax.grad(_value)(x + step, job))
     except (TypeError, ValueError, NotImplementedError) as error:
         raise TypeError(f"{cannot}: JAX cannot differentiate fun. {_MEND}") from error
 
-    is_valid = landscape.is_level & is_smooth
+    is_valid = is_near & is_smooth
     if is_concrete(is_valid) and not is_valid:
         raise ValueError(
-            f"{cannot}: fun is not smooth and level at the answer. The run may need a larger "
+            f"{cannot}: the answer is not at a smooth minimum of fun. The run may need a larger "
             f"budget, or the minimum may lie on a kink. {_MEND}"
         )
-    d_x, d_value = _shift(
-        landscape._replace(is_level=is_valid), local.d_value, local.d_slope, d_box
-    )
+    d_x, d_value = _shift(landscape, is_valid, local.d_value, local.d_slope, d_box)
     if task.log_scale is not None:
         d_x *= task.log_scale.slopes(task.to_natural(x))
     moved = task.layout.unravel(d_x), job.sign * d_value
     return found, (*moved, *moved)
+
+
+def _value(x: jax.Array, job: Search) -> jax.Array:
+    evaluate = sharding.on_every_device(job.mesh, Traced.__call__)
+    return evaluate(job.function, job.task.unravel(x), job.key).ravel()[0]
+
+
+@jax.jit
+def _way_to_minimum(answer: jax.Array, job: Search) -> tuple[jax.Array, jax.Array]:
+    """From the answer to where Newton's method leads, and whether that is a minimum nearby.
+
+    One step cannot tell: in a curved valley it leads only to the floor.
+    """
+    task = job.task
+
+    def advance(x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        local = Differentials.at(x, _value, job, None)
+        landscape = _survey(x, local.slope, local.hessian, task.box, task.widths)
+        step = _newton_step(landscape, local.slope, damping_power=2 / 3)
+        if task.box is not None:
+            bound = jnp.where(landscape.at_upper, task.box.upper, task.box.lower)
+            x = jnp.where(landscape.scales == 0, bound, x)
+        has_arrived = _is_bowl(landscape) & (jnp.abs(step).max() <= _LAST_STEP)
+        return task.clip(x + landscape.scales * step), has_arrived
+
+    x, has_arrived = jax.lax.scan(advance, answer, length=_NEWTON_STEPS)
+    is_near = has_arrived[-1] & (jnp.abs(x - answer) <= _NEAR * task.widths).all()
+    return jnp.where(is_near, x - answer, 0), is_near
 
 
 class _Landscape(NamedTuple):
@@ -106,7 +133,10 @@ class _Landscape(NamedTuple):
     hessian: jax.Array
     at_upper: jax.Array
     scales: jax.Array  # the starting widths, and 0 for a coordinate that a bound holds
-    is_level: jax.Array  # in the other coordinates
+
+    @property
+    def curvature(self) -> jax.Array:
+        return self.scales[:, None] * self.hessian * self.scales
 
 
 @jax.jit
@@ -120,21 +150,25 @@ def _survey(
         at_lower = (x - box.lower <= reach) & (slope > pull * (x - box.lower))
         at_upper = (box.upper - x <= reach) & (-slope > pull * (box.upper - x))
         held = at_lower | at_upper | (box.lower == box.upper)
-    scales = jnp.where(held, 0, widths)
-    curvature = jnp.abs(scales[:, None] * hessian * scales).max()
-    is_level = jnp.abs(scales * slope).max() <= _NEAR * curvature
-    return _Landscape(slope, hessian, at_upper, scales, is_level)
+    return _Landscape(slope, hessian, at_upper, jnp.where(held, 0, widths))
 
 
-@jax.jit
-def _newton_step(landscape: _Landscape, slope: jax.Array) -> jax.Array:
+def _is_bowl(landscape: _Landscape) -> jax.Array:
+    """False at a saddle, and on a straight slope however gentle."""
+    curvature, slope = landscape.curvature, landscape.scales * landscape.slope
+    slack = _resolution(slope) * jnp.abs(curvature).max()
+    lifted = curvature + jnp.where(slack > 0, slack, 1) * jnp.eye(len(slope), dtype=slope.dtype)
+    return jnp.isfinite(jnp.linalg.cholesky(lifted)).all() & (curvature.any(1) | (slope == 0)).all()
+
+
+@functools.partial(jax.jit, static_argnames="damping_power")
+def _newton_step(landscape: _Landscape, slope: jax.Array, damping_power: float = 0.5) -> jax.Array:
     """In starting widths. It is damped, since the minimum need not be isolated."""
-    scales = landscape.scales
-    curvature = scales[:, None] * landscape.hessian * scales
-    largest = jnp.abs(curvature).max()
-    damping = jnp.where(largest > 0, _resolution(slope) * largest, 1)
-    identity = jnp.eye(len(slope), dtype=slope.dtype)
-    return -jnp.linalg.solve(curvature + damping * identity, scales * slope)
+    curvature = landscape.curvature
+    sizes = jnp.abs(curvature).max(1)  # each row's own, so that a coordinate's units do not matter
+    damping = float(jnp.finfo(sizes.dtype).eps) ** damping_power * sizes
+    damped = curvature + jnp.diag(jnp.where(damping > 0, damping, 1))
+    return -jnp.linalg.solve(damped, landscape.scales * slope)
 
 
 @jax.jit
@@ -158,16 +192,20 @@ def _resolution(like: jax.Array) -> float:
 
 @jax.jit
 def _shift(
-    landscape: _Landscape, d_value: jax.Array, d_slope: jax.Array, d_box: Box | None
+    landscape: _Landscape,
+    is_valid: jax.Array,
+    d_value: jax.Array,
+    d_slope: jax.Array,
+    d_box: Box | None,
 ) -> tuple[jax.Array, jax.Array]:
     """How the minimum and its value move. A held coordinate moves with its bound."""
-    slope, hessian, at_upper, scales, is_level = landscape
+    slope, hessian, at_upper, scales = landscape
     held, d_held = scales == 0, jnp.zeros_like(slope)
     if d_box is not None:
         d_held = jnp.where(at_upper, d_box.upper, jnp.where(held, d_box.lower, 0))
     # The factor is NaN unless the minimum is isolated, which only the point's derivative needs.
-    curvature = scales[:, None] * hessian * scales + jnp.diag(held.astype(slope.dtype))
+    curvature = landscape.curvature + jnp.diag(held.astype(slope.dtype))
     push = scales * (d_slope + matmul(hessian, d_held))
     d_x = d_held - scales * jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(curvature), True), push)
-    validity = jnp.where(is_level, 1, jnp.nan)
+    validity = jnp.where(is_valid, 1, jnp.nan)
     return validity * d_x, validity * (d_value + (slope * d_held).sum().astype(d_value.dtype))

@@ -23,7 +23,7 @@ class Differentials(NamedTuple):
     d_slope: jax.Array
 
     @classmethod
-    def at(cls, x: jax.Array, value: Value, job: Search, tangent: Search) -> "Differentials":
+    def at(cls, x: jax.Array, value: Value, job: Search, tangent: Search | None) -> "Differentials":
         def of_job(job: Search) -> tuple[jax.Array, jax.Array]:
             return jax.value_and_grad(value)(x, job)
 

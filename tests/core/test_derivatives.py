@@ -44,6 +44,58 @@ def test_a_minimum_that_is_not_isolated_still_has_a_value_to_follow():
     assert jax.grad(value)(1.0) == pytest.approx(3, abs=0.05)
 
 
+def test_before_convergence_it_is_right_or_refused():
+    """The least value is 0 for any a, at (a, a²)."""
+
+    def answer(a, key):
+        def valley(x):
+            return 100 * (x[1] - x[0] ** 2) ** 2 + (a - x[0]) ** 2
+
+        result = liso.minimize(valley, jnp.zeros(2), key=key, budget=80)
+        return jnp.append(result.x, result.fun)
+
+    slopes = jax.lax.map(lambda key: jax.jacfwd(answer)(1.0, key), jax.random.split(KEY, 64))
+    given = np.asarray(slopes)[np.isfinite(slopes[:, 2])]
+    assert 0 < len(given) < 64
+    np.testing.assert_allclose(given, np.tile([1, 2, 0], (len(given), 1)), atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x, a: 1e6 * x[0] ** 2 + (x[1] - a) ** 2,
+        lambda x, a: x[0] ** 2 - x[1] ** 2 + a,
+        lambda x, a: 1e-9 * jnp.abs(x - a).sum(),
+    ],
+    ids=["far along a flat direction", "a saddle", "a gentle slope"],
+)
+def test_a_level_point_that_is_no_minimum_is_refused(fun):
+    def value(a):
+        return liso.minimize(fun, jnp.zeros(2), key=KEY, budget=2, args=(a,)).fun  # the start
+
+    with pytest.raises(ValueError, match="larger budget"):
+        jax.grad(value)(1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x, a: (x.sum() - a) ** 2,
+        lambda x, a: ((x**2).sum() - a) ** 2,
+        lambda x, a: ((x - a) ** 4).sum(),
+        lambda x, a: 1e4 * (x.sum() - a) ** 2 + (x[0] - x[1] - a) ** 2,
+    ],
+    ids=["a line", "a ring", "a quartic", "ill-conditioned"],
+)
+def test_a_degenerate_minimum_has_a_value_to_follow(fun):
+    def value(a):
+        return liso.minimize(lambda x: fun(x, a) + 3 * a, jnp.zeros(2), key=KEY, budget=900).fun
+
+    assert jax.grad(value)(1.3) == pytest.approx(3, abs=0.01)
+
+
 def through_the_host(x, a):
     like = jax.ShapeDtypeStruct((), "float32")
     return jax.pure_callback(lambda x: (x**2).sum(), like, x - a, vmap_method="sequential")
