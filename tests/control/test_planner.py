@@ -224,7 +224,9 @@ def test_an_accelerator_runs_two_counted_loops_at_full_precision(platform, horiz
     planner = control.Planner(glide, quadratic, horizon=horizon, bounds=(-1, 1))
     program = jax.export.export(jax.jit(planner.act), platforms=[platform])
     text = program(KEY, planner.init(0.0), START).mlir_module()
-    assert text.count("stablehlo.while") == 2  # over the horizon: the batch, and its average
+    # JAX 0.12 exports a cumulative sum with a loop to fall back on, which XLA does not use.
+    own = [each for each in text.split("func.func") if not each.startswith(" private @chlo.scan")]
+    assert "".join(own).count("stablehlo.while") == 2  # over the horizon: the batch, its average
     assert not re.search(r"callback|stablehlo\.(send|recv|outfeed|case|if)\b|[x<]f64>", text)
     assert set(re.findall(r"custom_call @([\w.]+)", text)) <= {"mhlo.topk"}
     products = re.findall(r"stablehlo\.dot_general.*", text)

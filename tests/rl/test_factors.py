@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import KEY
-from flax import nnx
 from toy_environments import Steer
 
 import liso_jax as liso
@@ -33,6 +32,7 @@ def linen(*layers):
 
 
 def in_nnx():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it lags behind the newest JAX
     graph, state = nnx.split(nnx.Linear(3, 2, rngs=nnx.Rngs(0)))
     return (lambda state, x: nnx.merge(graph, state)(x)), state
 
