@@ -5,16 +5,18 @@ It needs no GPU: pip install -c constraints.txt ".[jax-peers]" "jax[cuda13]"
 
 import argparse
 import csv
+import re
 import sys
 import traceback
 
 import jax
 
-from benchmarks import DATA
+from benchmarks import DATA, ROOT
 from benchmarks.h100.counting import Counts
 
 TINY = ["--stored"]
 TABLE = DATA / "h100_counts.csv"
+PAGE = ROOT / "docs/devices.md"
 OURS = "liso_jax"
 MEMORY_SLACK = 1.1  # how XLA packs its buffers shifts with any change
 
@@ -26,6 +28,11 @@ def read():
 
 
 def write(table):
+    """Stores the counts, and renews those rows that the manual shows."""
+    page = PAGE.read_text("utf-8")
+    for (name, side), counts in table.items():
+        page = re.sub(rf"(?m)^\| {name} \| {side} \|.*", row((name, side), counts), page)
+    PAGE.write_text(page, "utf-8")
     lines = [("program", "side", *Counts._fields)]
     lines += [(*case, *(f"{n:.10g}" for n in counts)) for case, counts in table.items()]
     TABLE.write_text("".join(",".join(line) + "\n" for line in lines), "utf-8")
@@ -37,8 +44,8 @@ def rises(old, new):
     return [f"{field} rose from {a:g} to {b:g}" for field, a, b, limit in each if b > limit]
 
 
-def show(case, counts):
-    print("|", " | ".join([*case, *(f"{n:,.10g}" for n in counts)]), "|", flush=True)
+def row(case, counts):
+    return "| " + " | ".join([*case, *(f"{n:,.10g}" for n in counts)]) + " |"
 
 
 def measure(programs, with_peers):
@@ -51,7 +58,7 @@ def measure(programs, with_peers):
         for side, counts in sides.items():
             try:
                 table[name, side] = counts()
-                show((name, side), table[name, side])
+                print(row((name, side), table[name, side]), flush=True)
             except Exception:
                 traceback.print_exc()
                 failed.append(f"{name}: {side} does not compile")
@@ -70,7 +77,7 @@ def main():
     if options.stored:
         for case, counts in stored.items():
             if case[0] in options.names or not options.names:
-                show(case, counts)
+                print(row(case, counts))
         return
 
     jax.config.update("jax_platforms", "cpu")
