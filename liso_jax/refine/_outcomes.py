@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from liso_jax.refine import _names, _numbers
+from liso_jax.refine._parameters import Parameter
 from liso_jax.refine._table import Table
 
 _STATUS = re.compile(r"(trial|run|job|trainingjob)?(state|status)")
@@ -15,6 +16,7 @@ ENDINGS = {
     "failed": r"fail|failed|failure|error|errored|crashed|diverged|oom|timeout",
     "unfinished": r"running|waiting|pending|queued|paused|scheduled|new",
 }
+_STEP = re.compile(r"(global|trainerglobal|training)?(epoch|step|iter|iteration)")
 _NUMERAL = re.compile(r"[^\w#]*\d")  # meant as a number, unlike "diverged" or "#DIV/0!"
 _INFEASIBLE = 1e37  # what objectives return in place of infinity
 
@@ -51,6 +53,26 @@ def read(table: Table, metric: str, skip: list[str]) -> tuple[np.ndarray, np.nda
         counts = ", ".join(f"{n:,} {word}" for word, n in pd.Series(endings).value_counts().items())
         raise ValueError(f"No trial finished with a number for {metric!r} ({counts}).")
     return values, endings, status
+
+
+def superseded(table: Table, parameters: list[Parameter], others: list[str]) -> np.ndarray:
+    """In a log with a row for each epoch or step: the rows that come before a trial's last.
+
+    A log shows in that its configurations all start at one step. The epochs at which repeats of a
+    trial stopped do not.
+    """
+    for name in (name for name in others if _STEP.fullmatch(_names.fold(name))):
+        steps = pd.Series(_numbers.split(table.frame[name], table.decimal or ".")[0])
+        keys = [key for p in parameters for key in (p.codes, p.numbers)]
+        trials = steps.groupby(keys, dropna=False)
+        is_early = (steps < trials.transform("max")).to_numpy()
+        if is_early.any() and (trials.min() == steps.min()).mean() > 0.9 and trials.ngroups > 1:
+            table.notes.append(
+                f"This is a log, so only each trial's last {_names.listing([name])} counts. "
+                f"The {is_early.sum():,} rows before those are counted as unfinished."
+            )
+            return is_early
+    return np.zeros(len(table.frame), bool)
 
 
 def _ending(cell: object) -> str | None:

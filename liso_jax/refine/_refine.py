@@ -103,6 +103,10 @@ def refine(
         fill_none(table.frame, chosen[0], np.isfinite(losses))
     forced = dict(zip(_TRAITS, (log, linear, integer, real, categorical), strict=True))
     parameters = _read_parameters(table, chosen, forced)
+    others = [name for name in columns if name not in (*chosen, *ignored, metric)]
+    if "n_resources" not in columns:  # the rounds of successive halving are told apart already
+        is_early = _outcomes.superseded(table, parameters, others)
+        losses[is_early], endings[is_early] = np.inf, "unfinished"
     blank = np.all([p.codes == UNUSED for p in parameters], axis=0) & np.isfinite(losses)
     losses[blank], endings[blank] = np.inf, "failed"
     if not np.isfinite(losses).any():

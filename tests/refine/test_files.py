@@ -117,6 +117,20 @@ def test_a_short_table_under_a_title(tmp_path):
     assert refine(path, minimize="loss").best_x == {"lr": 0.2}
 
 
+def test_a_log_counts_with_each_trial_s_last_epoch(sweep, clean):
+    """A high rate leads at first."""
+    early = [sweep.assign(epoch=epoch, val_loss=epoch - 99 * sweep.lr) for epoch in (0, 1)]
+    log = pd.concat([*early, sweep.assign(epoch=2)]).sort_index(kind="stable")
+    suggestion = refine(log, minimize="val_loss")
+    assert (suggestion.x, suggestion.best_value) == (clean.x, clean.best_value)
+    assert "last 'epoch'" in suggestion.notes[-1]
+
+
+def test_repeats_that_stopped_at_different_epochs_all_count(sweep):
+    repeats = pd.concat([sweep.assign(epoch=sweep.index % 7 + later) for later in (5, 9)])
+    assert refine(repeats, minimize="val_loss").counts["finished"] == len(repeats)
+
+
 def test_an_ambiguous_comma_needs_an_option(tmp_path):
     path = tmp_path / "trials.csv"
     path.write_text("mode;loss\n" + "a;1,250\nb;2,500\n" * 3)
