@@ -59,15 +59,17 @@ def run(options: argparse.Namespace) -> None:
     with jax.enable_x64(True):
         methods = {name: _METHODS[name]() for name in names}
         out = outputs.make_folder(options.out)
-        study = experiments.compare(
-            methods,
-            problems,
-            key=jax.random.key(options.seed % 2**32),
-            budget=budget,
-            num_seeds=runs,
-            progress=True,
-            checkpoint=options.checkpoint,
-        )
+        partial = out / f"bench_d{dim}_interrupted.npz"
+        with outputs.keeping_on_interrupt(partial, experiments.Study.save):
+            study = experiments.compare(
+                methods,
+                problems,
+                key=jax.random.key(options.seed % 2**32),
+                budget=budget,
+                num_seeds=runs,
+                progress=True,
+                checkpoint=options.checkpoint,
+            )
     endings = ".npz", ".md", "_ecdf.png", "_convergence.png"
     saved, table, *figures = paths = [out / f"bench_d{dim}{ending}" for ending in endings]
     title = f"{len(problems)} BBOB problems at d = {dim}, {runs} runs of {budget:,} evaluations"

@@ -1,9 +1,11 @@
 """What the commands write. Each file is written whole, or not at all."""
 
+import contextlib
 import csv
 import io
+import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,18 @@ def make_folder(given: Path) -> Path:
         with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
             probe.write(b"\n")
     return folder
+
+
+@contextlib.contextmanager
+def keeping_on_interrupt(path: Path, write: Callable[[Any, Path], None]) -> Iterator[None]:
+    """Saves the result so far on Ctrl-C. `path` must not be that of a finished run's file."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        if (so_far := getattr(interrupt, "result", None)) is not None:
+            write(so_far, path)
+            print(f"Interrupted. Wrote {path}", file=sys.stderr)
+        raise
 
 
 def save(path: Path, content: bytes) -> Path:

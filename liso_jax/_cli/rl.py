@@ -45,7 +45,10 @@ def run(options: argparse.Namespace) -> None:
     out = outputs.make_folder(options.out)
     train_key, test_key = jax.random.split(jax.random.key(options.seed))
     mlp = rl.MLP(env.action_space, hidden)
-    training = rl.train(env, mlp, key=train_key, budget=budget, method=method, progress=True)
+    with outputs.keeping_on_interrupt(
+        out / "policy_interrupted.npz", lambda so_far, path: rl.save_policy(path, so_far.policy)
+    ):
+        training = rl.train(env, mlp, key=train_key, budget=budget, method=method, progress=True)
     policy, table, figure = (out / n for n in ("policy.npz", "curve.csv", "curve.png"))
     rl.save_policy(policy, training.policy)
     _write_csv(table, training.curve)

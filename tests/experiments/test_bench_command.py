@@ -1,8 +1,10 @@
 """`liso bench`."""
 
 import sys
+from unittest import mock
 
 import pytest
+from study_cases import March, bowl, compare
 
 from liso_jax._cli import bench
 from liso_jax._cli.main import main
@@ -40,3 +42,11 @@ def test_bad_flags_end_in_one_line(tmp_path, capsys, flags, message):
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not (tmp_path / "out").exists()
+
+
+def test_ctrl_c_keeps_the_runs_so_far(tmp_path, monkeypatch):
+    interrupt = KeyboardInterrupt()
+    interrupt.result = compare({"m": March()}, {"p": bowl()})
+    monkeypatch.setattr(bench.experiments, "compare", mock.Mock(side_effect=interrupt))
+    assert main([*SMALL, "--methods", "Liso", "--out", str(tmp_path)]) == 130
+    assert load(tmp_path / "bench_d2_interrupted.npz").methods == ("m",)

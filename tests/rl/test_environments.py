@@ -10,6 +10,7 @@ from matplotlib import image
 
 from liso_jax import rl
 from liso_jax._cli.main import main
+from liso_jax.rl._policy import make_policy
 
 gymnax = pytest.importorskip("gymnax")
 
@@ -56,3 +57,14 @@ def test_a_physics_task_learns():
     returns = rl.train(env, key=KEY, budget=1024).curve.mean_return
     assert returns[0] < 100
     assert returns[-1] > 190
+
+
+def test_ctrl_c_keeps_the_command_s_policy_so_far(tmp_path, monkeypatch):
+    def interrupted(env, network, **_):
+        interrupt, params = KeyboardInterrupt(), network.init(jax.random.key(0), np.zeros(4))
+        interrupt.result = mock.Mock(policy=make_policy(network, params))
+        raise interrupt
+
+    monkeypatch.setattr(rl, "train", interrupted)
+    assert main(["rl", "CartPole-v1", "--out", str(tmp_path)]) == 130
+    assert rl.load_policy(tmp_path / "policy_interrupted.npz")(np.zeros(4)) == 0
