@@ -84,8 +84,8 @@ class Lines(NamedTuple):
         is_moved &= population.has(Role.SWEEP) & (is_moved.sum(0) == 1)
         # The centre may have moved on since a batch that is told late was drawn.
         is_current = is_centre.any() & (origin == self.centre)
-        # A failure has no height, and nothing has one above a centre that failed.
-        is_moved &= is_current[:, None] & (value < jnp.inf)
+        is_current &= value < jnp.inf  # nothing has a height above a centre that failed
+        is_moved &= is_current[:, None]
         failures = jnp.where(is_moved & (population.values == jnp.inf), population.points, jnp.nan)
         is_moved &= population.values < jnp.inf
         order = is_moved.cumsum(1) * is_moved
@@ -111,19 +111,15 @@ class Lines(NamedTuple):
             population.points[np.arange(dim), changes.argmin(1)],
         )
         seen = population.values.min(where=population.has(Role.CENTRE, Role.SWEEP), initial=jnp.inf)
-        centre, failures = (
-            jnp.where(gain > 0, lowest, self.centre),
-            jnp.hstack([failures, self.walls.T]),
-        )
+        centre = jnp.where(gain > 0, lowest, self.centre)
+        failures = jnp.hstack([failures, self.walls.T])
         low = failures.max(1, where=failures < centre[:, None], initial=-jnp.inf)
         high = failures.min(1, where=failures > centre[:, None], initial=jnp.inf)
         return lines._replace(
             centre=centre,
             walls=jnp.stack([low, high]),
             value=jnp.minimum(self.value, seen),
-            interact=is_current.all()
-            & (value > self.value + rounding(self.value))
-            & (value < jnp.inf),
+            interact=is_current.all() & (value > self.value + rounding(self.value)),
             heights=lines.heights + gain[:, None],
         )
 
