@@ -9,12 +9,12 @@ import pytest
 from cases import KEY
 
 import liso_jax as liso
-from liso_jax import control, rl
+from liso_jax import control, experiments, rl
 
 pytest.importorskip("jax_cuda13_plugin")
 
 from benchmarks.h100 import programs
-from benchmarks.h100.compiling import jitted
+from benchmarks.h100.compiling import dispatched, jitted
 from benchmarks.h100.counting import SCOPE, count, evaluation, precisions, totals
 
 pytestmark = pytest.mark.slow
@@ -68,6 +68,30 @@ def plan(key):
     return planner.act(key, planner.init(START), START)
 
 
+def curves(key):
+    experiments.error_curves(QUICK, experiments.Problem(squares, START), key=key, budget=640)
+
+
+def study(key):
+    experiments.compare(
+        {"a": QUICK}, {"b": experiments.Problem(squares, START)}, key=key, budget=640
+    )
+
+
+def constrained(key):
+    limit = liso.Constraint(squares, upper=1.0)
+    method = liso.CovarianceLiso(batch_size=64)
+    return liso.minimize(jnp.sum, START, key=key, budget=640, method=method, constraints=limit)
+
+
+def fit(key):
+    return liso.least_squares(residuals, START, key=key, budget=640, method=QUICK)
+
+
+def posterior(key):
+    return liso.posterior(lambda x: -squares(x), START, key=key, budget=8000)
+
+
 def users_precisions(compile, call):
     return {each for one in compile(call, KEY) for each in precisions(one.as_text(), SCOPE)}
 
@@ -95,3 +119,23 @@ def test_a_precision_that_the_user_chose_is_kept():
     assert users_precisions(jitted, functools.partial(minimize, fun=chosen)) == {False}
     with jax.default_matmul_precision("tensorfloat32"):
         assert users_precisions(jitted, minimize) == {False}
+
+
+@pytest.mark.parametrize(
+    ("compile", "call"),
+    [(jitted, call) for call in (minimize, constrained, fit, posterior)]
+    + [(dispatched, call) for call in (minimize, curves, study)],
+)
+def test_the_user_s_function_avoids_tf32(compile, call):
+    assert users_precisions(compile, call) == {True}
+
+
+def test_a_plain_call_at_a_small_batch_seldom_waits_for_the_host():
+    call = programs.search(liso.RandomSearch, 8, 10)
+    assert count(dispatched(call, KEY)).waits <= 1 / 8
+
+
+def test_the_memory_of_many_fits_is_linear_in_the_residuals():
+    fits, points = 1024, 1000
+    found = count(jitted(programs.many(fits, programs.fit(points)), KEY))
+    assert found.kilobytes * 1000 < 50 * fits * points * 4  # a square would be 1,000 such copies
