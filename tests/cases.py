@@ -45,3 +45,16 @@ def drive(method, fun, x0, steps, key=KEY, **options):
         state, info = method.tell(state, batch, fun(batch.x))
         batches.append(batch)
     return state, info, batches
+
+
+def once(fun):
+    """For a finished checkpoint, whose opening evaluates the best point again and nothing else."""
+    calls = []
+
+    def checked(*arguments):
+        if calls:
+            pytest.fail("It was evaluated more than once.")
+        calls.append(arguments)
+        return fun(*arguments)
+
+    return checked

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import shutil
@@ -8,7 +9,7 @@ import pytest
 from hypothesis import settings
 
 from benchmarks.timing import compile_quickly
-from liso_jax import CovarianceLiso
+from liso_jax import CovarianceLiso, _clock
 from liso_jax.host._stepper import Stepper
 
 HANG_SECONDS = 1200  # many times what the slowest test takes on a busy machine
@@ -71,6 +72,13 @@ def ctrl_c_is_heard():
 
 
 @pytest.fixture
+def set_clock():
+    """Takes a function that tells the time, for the rest of the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda read: stack.enter_context(_clock.injected(read))
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield
@@ -102,8 +110,8 @@ def other_draws(monkeypatch):
     """Once called, every method draws other points on the host, as in another release."""
     begin = Stepper.__init__
 
-    def shifted(self, method, task, key, budget):
-        begin(self, method, task, jax.random.fold_in(key, 99), budget)
+    def shifted(self, phase, task, before, key):
+        begin(self, phase, task, before, jax.random.fold_in(key, 99))
 
     return lambda: monkeypatch.setattr(Stepper, "__init__", shifted)
 

@@ -1,7 +1,7 @@
 """A user's function and arguments, checked and traced."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,19 @@ from jax.sharding import Mesh
 from liso_jax._jax.frozen import freeze, thaw
 from liso_jax._jax.structs import PyTree, replace
 from liso_jax._jax.traced import Traced
+from liso_jax._methods.state import Evaluations
 from liso_jax._problem import residuals
 from liso_jax._problem.checks import masked_as_nan
 from liso_jax._problem.constraints import Constraint, Limits, as_levels
+from liso_jax._problem.residuals import Shapes
 from liso_jax._problem.task import Task
 from liso_jax._run import sharding
+
+
+class Objective(NamedTuple):
+    function: Traced  # of `(x, key)`. It returns one point's `Evaluations`
+    task: Task  # with what the trace has shown
+    residuals: Shapes | None
 
 
 def check_call(fun: Any, args: Any) -> None:
@@ -47,26 +55,22 @@ def trace_objective(
     sign: int = 1,
     constraints: Sequence[Constraint] = (),
     has_aux: bool = False,
-    keeps_aux: bool = False,
     is_fit: bool = False,
-) -> tuple[Traced, Task]:
-    """`sign * fun` as a function of `(x, key)`, and the task with the dtype of its values.
+) -> Objective:
+    """`sign * fun`, with its constraints. If it `is_fit`, `fun` returns residuals.
 
-    Arrays and floats in `fun` and `args` are traced, and all else is read as it is now. With
-    constraints it returns a row: that value, then their levels. With `keeps_aux`, aux follows.
-    If it `is_fit`, `fun` returns residuals, which end the row and come paired with aux.
+    Arrays and floats in `fun` and `args` are traced, and all else is read as it is now.
     """
     shapes: list[tuple[int, ...]] = []
-    counts: list[int] = []
+    forms: list[Shapes] = []
 
-    def objective(call: PyTree, x: PyTree, key: jax.Array) -> Any:
+    def objective(call: PyTree, x: PyTree, key: jax.Array) -> Evaluations:
         fun, args, *functions = thaw(call)
         output = _call("residuals" if is_fit else "fun", fun, x, [key] * task.stochastic, args)
-        value, aux = split_aux(output) if has_aux else (output, None)
-        tail = []
+        (value, aux), flat = split_aux(output) if has_aux else (output, None), None
         if is_fit:
             flat, form = residuals.ravel(value, jnp)
-            value, tail, counts[:] = (flat**2).sum(), [flat], [len(flat)]
+            value, forms[:] = (flat**2).sum(), [form]
         value = _as_scalar(value) if sign > 0 else -_as_scalar(value)
         outputs = [
             function(aux)
@@ -76,17 +80,20 @@ def trace_objective(
         ]
         levels = [as_levels(each, place, jnp) for place, each in enumerate(outputs)]
         shapes[:] = [each.shape for each in levels]
-        row = jnp.hstack([value, *map(jnp.ravel, levels), *tail]) if levels or tail else value
-        if not keeps_aux:
-            return row
-        aux = jax.tree.map_with_path(_as_array, aux)
-        return row, (form.unravel(flat), aux) if is_fit else aux
+        numbers = value, jnp.hstack(list(map(jnp.ravel, levels))) if levels else None, flat
+        dtype = jnp.result_type(*jax.tree.leaves(numbers))
+        numbers = jax.tree.map(lambda each: each.astype(dtype), numbers)
+        return Evaluations(*numbers)._replace(aux=jax.tree.map_with_path(_as_array, aux))
 
     like = task.layout.like, jax.ShapeDtypeStruct((), key.dtype)
     call = freeze((fun, tuple(args), *(each.fun for each in constraints)))
-    traced = sharding.trace_on(mesh, objective, call, *like)
+    # A batch turns a product with a vector into one of matrices, which a GPU would round to TF32.
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        traced = sharding.trace_on(mesh, objective, call, *like)
     limits = Limits.of(constraints, shapes, traced.dtype) if constraints else None
-    return traced, replace(task, value_dtype=traced.dtype, limits=limits, num_residuals=sum(counts))
+    form = forms[0] if is_fit else None
+    task = replace(task, value_dtype=traced.dtype, limits=limits)
+    return Objective(traced, replace(task, num_residuals=form.count if form else 0), form)
 
 
 def _call(name: str, fun: Callable[..., Any], x: PyTree, keys: list[Any], args: Any) -> Any:

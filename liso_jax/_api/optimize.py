@@ -1,30 +1,30 @@
 """`minimize` and `maximize`."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from liso_jax._api.arguments import asks_to_stop, check_arguments
-from liso_jax._api.arguments import default_method as default_method
+from liso_jax._api.arguments import check_arguments
 from liso_jax._api.objective import check_call, trace_objective
 from liso_jax._jax.structs import PyTree, replace
 from liso_jax._methods.base import Method
+from liso_jax._phases.search import Search
+from liso_jax._problem import known as known_points
 from liso_jax._problem.checks import flag
 from liso_jax._problem.constraints import Constraint, as_list
-from liso_jax._problem.known import levels_of
-from liso_jax._problem.known import read as read_known
-from liso_jax._problem.task import make_task
-from liso_jax._run import derivatives, resuming, running, verifying
-from liso_jax._run.checkpoint import FilePath
-from liso_jax._run.compiling import compiled
+from liso_jax._problem.task import Task, make_task
+from liso_jax._run import compiled, derivatives, sharding
+from liso_jax._run.compiling import compiled as program
+from liso_jax._run.evaluation import Evaluator
 from liso_jax._run.job import Job
-from liso_jax._run.loop import Carry
+from liso_jax._run.monitor import Monitor
+from liso_jax._run.optimization import Optimization, log_remarks, shape_of
+from liso_jax._run.progress import Gauge
 from liso_jax._run.result import Result
-from liso_jax._run.search import Search, for_any_budget
-from liso_jax._run.time_limit import TimeLimit
+from liso_jax._store.files import FilePath
 
 
 def minimize(
@@ -51,6 +51,7 @@ def minimize(
     max_seconds: float | None = None,
     has_aux: bool = False,
     log_scale: PyTree = None,
+    fixed: PyTree = None,
 ) -> Result:
     """Minimizes a JAX function without its gradient, in one compiled loop.
 
@@ -64,7 +65,7 @@ def minimize(
         budget: The evaluations to spend, one closing evaluation of the answer included.
         method: By default `CovarianceLiso()`.
         bounds: `(lower, upper)`, each a scalar, a tree like `x0`, or None. `fun` never sees a
-            point outside.
+            point outside. Here and in the other trees like `x0`, a dict may leave keys out.
         args: More arguments for `fun`. Arrays and floats are traced; the rest is static.
         stochastic: Call `fun(x, key, *args)` with a new key each time, and treat it as noisy.
         common_random_numbers: With `stochastic`, give all points of a batch the same key.
@@ -90,6 +91,7 @@ def minimize(
             `aux` is that of the closing evaluation.
         log_scale: True, or booleans like `x0`: search the logarithm of these positive numbers.
             `sigma` and `xtol` then measure the logarithm. All else stays in natural units.
+        fixed: Booleans like `x0`: these entries stay as they are, and are not searched.
 
     Returns:
         A `Result`. Trouble during the run is reported in its `status`, and never raised.
@@ -104,7 +106,7 @@ def minimize(
         >>> print(result.x.round(1), result.success)
         [2. 2. 2.] True
     """
-    return _optimize(1, **locals())
+    return optimize(1, **locals())
 
 
 def maximize(
@@ -131,52 +133,13 @@ def maximize(
     max_seconds: float | None = None,
     has_aux: bool = False,
     log_scale: PyTree = None,
+    fixed: PyTree = None,
 ) -> Result:
     """Like `minimize`, for the greatest value. Every value reported has `fun`'s own sign."""
-    return _optimize(-1, **locals())
+    return optimize(-1, **locals())
 
 
-def _optimize(
-    sign: int,
-    *,
-    resume: Result | None,
-    callback: Callable[[Result], Any] | None,
-    checkpoint: FilePath | None,
-    max_seconds: float | None,
-    **problem: Any,
-) -> Result:
-    limit = TimeLimit.of(max_seconds)
-    return solve(make_job(sign, callback=callback, **problem), resume, callback, checkpoint, limit)
-
-
-def solve(
-    job: Search,
-    resume: Result | None,
-    callback: Callable[[Result], Any] | None,
-    checkpoint: FilePath | None,
-    limit: TimeLimit | None,
-) -> Result:
-    fixed_job = derivatives.held_constant(job)
-    past = None
-    if resume is not None:
-        past = resuming.past_of(derivatives.held_constant(resume), fixed_job)
-    fixed_job, had_wrong_known = verifying.with_known_verified(fixed_job)
-
-    def watch(job: Job, carry: Carry) -> bool:
-        assert callback is not None
-        so_far = compiled(Search.so_far, job.mesh, for_any_budget(job), quick=True)
-        return asks_to_stop(callback(so_far(carry)))
-
-    def present(result: Result) -> Result:
-        return replace(result, _remarks=replace(result._remarks, had_wrong_known=had_wrong_known))
-
-    result = running.run(
-        fixed_job, past, checkpoint, None if callback is None else watch, present, limit
-    )
-    return derivatives.with_derivatives(result, job)
-
-
-def make_job(
+def optimize(
     sign: int,
     fun: Callable[..., Any],
     x0: PyTree,
@@ -191,14 +154,18 @@ def make_job(
     chunk_size: int | None,
     mesh: Mesh | None,
     progress: bool,
-    constraints: Any,
-    integrality: PyTree,
-    known: Any,
+    resume: Any,
     callback: Any,
+    checkpoint: FilePath | None,
+    constraints: Any,
+    known: Any,
+    max_seconds: float | None,
     has_aux: bool,
-    log_scale: PyTree,
     is_fit: bool = False,
-) -> Search:
+    **masks: PyTree,
+) -> Any:
+    """Checks a call, makes its plan, and hands that to the compiled runner."""
+    monitor = Monitor(callback, max_seconds)
     check_call(fun, args)
     method, key, budget, target, chunk_size, mesh = check_arguments(
         method=method,
@@ -207,38 +174,41 @@ def make_job(
         sign=sign,
         stochastic=stochastic,
         target=target,
-        callback=callback,
         chunk_size=chunk_size,
         mesh=mesh,
     )
     if common_random_numbers and not stochastic:
         raise ValueError("common_random_numbers shares fun's key, so it needs stochastic=True.")
-    task = make_task(
-        x0,
-        method.sigma,
-        bounds,
-        budget - 1,
-        stochastic,
-        integrality=integrality,
-        log_scale=log_scale,
-    )
+    task = make_task(x0, method.sigma, bounds, stochastic, **masks)
     task = replace(task, shares_noise=bool(common_random_numbers))
-    has_aux = flag("has_aux", has_aux)
-    listed = as_list(constraints, has_aux=has_aux)
-    trace = functools.partial(
-        trace_objective, fun, args, task, key, mesh, sign, listed, has_aux, is_fit=is_fit
+    listed = as_list(constraints, has_aux=(has_aux := flag("has_aux", has_aux)))
+    function, task, residuals = trace_objective(
+        fun, args, task, key, mesh, sign, listed, has_aux, is_fit
     )
-    function, task = trace()
-    options = target, sign, chunk_size, read_known(known, task)
-    return Search(
-        method,
-        task,
-        function,
-        key,
-        mesh,
-        bool(progress),
-        *options,
-        known_levels=levels_of(known, task),
-        with_aux=trace(keeps_aux=True)[0] if has_aux or is_fit else None,
-        reads_aux=any(each.from_aux for each in listed),
-    )
+    evaluate, search = Evaluator(function, chunk_size, mesh), Search(method, task, target)
+    plan = Optimization(search, sign, shape_of(task), function.calls_host, residuals=residuals)
+    plan = replace(plan.resuming(resume, budget), known=_known(known, sign, task, evaluate, key))
+    plan = plan.within(budget, can_compare=not any(each.from_aux for each in listed))
+    job = Job(plan, evaluate, key, mesh, Gauge(budget, sign) if progress else None)
+    result = compiled.run(derivatives.held_constant(job), monitor, checkpoint)
+    if resume is not None or known is not None:
+        log_remarks(result)
+    return derivatives.with_derivatives(result, job)
+
+
+def _known(
+    known: Any, sign: int, task: Task, evaluate: Evaluator, key: jax.Array
+) -> known_points.Known | None:
+    if (rows := known_points.read(known, task)) is None:
+        return None
+    rows = rows._replace(values=sign * rows.values)
+    if task.limits is None or rows.constraints is not None:
+        return rows
+    given = sharding.place(evaluate.mesh, derivatives.held_constant((evaluate, task, key)))
+    return rows._replace(constraints=program(_constraints_at, evaluate.mesh, given)(rows))
+
+
+def _constraints_at(given: tuple[Evaluator, Task, jax.Array], rows: known_points.Known) -> Any:
+    evaluate, task, key = given
+    points = jnp.where(rows.is_usable[:, None], jax.lax.stop_gradient(rows.points), task.x0)
+    return jnp.transpose(evaluate.at(task, points.T, key).constraints)

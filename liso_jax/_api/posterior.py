@@ -1,28 +1,24 @@
 """`posterior`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from liso_jax._api.objective import check_call, trace_objective
-from liso_jax._jax.structs import PyTree, replace, static, struct
-from liso_jax._jax.traced import Traced
+from liso_jax._jax.structs import PyTree, replace
 from liso_jax._methods.covariance_liso import CovarianceLiso
-from liso_jax._phases.posterior import stages
-from liso_jax._phases.posterior.estimates import estimate
-from liso_jax._phases.posterior.stage import Progress, Setting, Stage
+from liso_jax._phases.posterior.stage import Setting
 from liso_jax._problem import checks
 from liso_jax._problem.task import make_task
 from liso_jax._run import sharding
 from liso_jax._run.compiling import compiled
 from liso_jax._run.derivatives import held_constant
 from liso_jax._run.evaluation import Evaluator
+from liso_jax._run.inference import Inference
+from liso_jax._run.job import Job
 from liso_jax._run.posterior_result import Posterior
-from liso_jax._run.running import is_transformed
 
 _EXACT = "the weights need the exact log-density"
 _WHOLE = "the budget fixes every stage, so a run cannot stop early or be extended"
@@ -32,7 +28,7 @@ _INSTEAD = {
     "integrality": "sum whole numbers out of the density",
     "has_aux": "return the log-density alone, and compute the rest on the result's sample",
     "known": "a point has a weight only if the density that drew it is known. Start at the best",
-    **dict.fromkeys(["stochastic", "noisy", "common_random_numbers"], _EXACT),
+    **dict.fromkeys(["stochastic", "common_random_numbers"], _EXACT),
     **dict.fromkeys(["target", "resume", "callback", "max_seconds"], _WHOLE),
     **dict.fromkeys(
         ["executor", "workers", "timeout", "checkpoint", "progress"], "host.posterior has it"
@@ -53,6 +49,7 @@ def posterior(
     sigma: PyTree = None,
     batch_size: int | None = None,
     log_scale: PyTree = None,
+    fixed: PyTree = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     **refused: Any,
@@ -78,6 +75,7 @@ def posterior(
             batches leave fewer steps to adapt in.
         log_scale: True, or booleans like `x0`: work on the logarithm of these positive numbers.
             The density, the evidence and all results stay in natural units: add no Jacobian.
+        fixed: Booleans like `x0`: these entries stay as they are.
         chunk_size: Evaluate at most this many points at a time on a device, to save memory.
         mesh: Spread each batch's evaluations over the devices of this `jax.sharding.Mesh`.
         **refused: Any other keyword of `minimize` raises an error that says what to do instead.
@@ -97,16 +95,19 @@ def posterior(
     if chunk_size is not None:
         chunk_size = checks.whole_number("chunk_size", chunk_size)
     mesh = sharding.check_mesh(mesh)
-    task = make_task(x0, CovarianceLiso(sigma).sigma, bounds, 0, False, log_scale=log_scale)
+    task = make_task(
+        x0, CovarianceLiso(sigma).sigma, bounds, False, log_scale=log_scale, fixed=fixed
+    )
     setting = Setting.of(task, key, budget, batch_size)
     try:
-        function, task = trace_objective(log_density, args, task, setting.key, mesh)
+        function, task, _ = trace_objective(log_density, args, task, setting.key, mesh, sign=-1)
     except (TypeError, ValueError) as error:
         error.add_note("Here fun is log_density. For a Python function there is host.posterior.")
         raise
-    job = _Job(replace(setting, task=task), function, chunk_size, mesh)
-    job = sharding.place(mesh, held_constant(job))
-    return compiled(_Job.run, mesh, job, quick=not is_transformed(job))()
+    share = -(-setting.plan.batch_size // (1 if mesh is None else mesh.size))
+    evaluate = Evaluator(function, min(chunk_size or share, share), mesh)
+    job = Job(Inference(replace(setting, task=task)), evaluate, setting.key, mesh)
+    return compiled(Job.whole, mesh, sharding.place(mesh, held_constant(job)))()
 
 
 def refuse(keywords: dict[str, Any]) -> None:
@@ -114,29 +115,3 @@ def refuse(keywords: dict[str, Any]) -> None:
         if name in _INSTEAD:
             raise TypeError(f"{name} does not apply to this posterior: {_INSTEAD[name]}.")
         raise TypeError(f"posterior() got an unexpected keyword argument {name!r}.")
-
-
-@struct
-class _Job:
-    setting: Setting
-    function: Traced
-    chunk_size: int | None = static()
-    mesh: Mesh | None = static()
-
-    def run(self) -> Posterior:
-        progress = Progress.first()
-        for stage in stages(self.setting):
-            step, steps = (
-                functools.partial(self._step, stage),
-                jnp.arange(stage.steps, dtype="int32"),
-            )
-            progress = stage.finish(jax.lax.scan(step, stage.start(progress), steps)[0])
-        return Posterior.of(estimate(self.setting, progress), self.setting.task.layout)
-
-    def _step(self, stage: Stage, progress: Progress, step: jax.Array) -> tuple[Progress, None]:
-        task, key, size = self.setting.task, self.setting.key, self.setting.plan.batch_size
-        evaluator = Evaluator(self.function, self.chunk_size, self.mesh)
-        points, ticket = stage.ask(progress, step)
-        batches = points.reshape(task.dim, -1, size).swapaxes(0, 1)
-        values = jax.lax.map(lambda batch: evaluator.at(task, batch, key), batches)
-        return stage.tell(progress, ticket, values.ravel()), None

@@ -5,9 +5,9 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 import jax
+import platformdirs
 
 import liso_jax
 from liso_jax._cli import bench, paper, refine, rl
@@ -45,10 +45,6 @@ def _use_compilation_cache() -> None:
     """Keeps compiled programs between commands, unless the user has set JAX's cache already."""
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "liso_jax"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # no home to write to: compile each time
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+    folder = platformdirs.user_cache_dir("liso_jax")
+    jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

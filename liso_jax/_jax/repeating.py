@@ -34,6 +34,14 @@ def repeat(count: int, step: Callable[[jax.Array, T], T], carry: T, is_busy: Cal
     return jax.lax.while_loop(keeps_going, advance, (jnp.int32(0), is_busy(carry), carry))[2]
 
 
+def counts(is_busy: jax.Array) -> jax.Array:
+    """Whether a step of `repeat` or `while_any` is one that counts.
+
+    A lone run on a CPU makes no other, so there it is a constant, and a select on it is free.
+    """
+    return _counts().bind(jnp.asarray(is_busy))
+
+
 def if_needed(is_needed: jax.Array, change: Callable[..., T], value: T, *others: Any) -> T:
     """`change(value, *others)`, or on a CPU just `value` unless the change `is_needed`."""
 
@@ -81,4 +89,16 @@ def _keeps_going() -> Primitive:
     batching.primitive_batchers[primitive] = over_runs
     mlir.register_lowering(primitive, mlir.lower_fun(both, multiple_results=False), platform="cpu")
     mlir.register_lowering(primitive, lambda context, due, busy: [due])
+    return primitive
+
+
+@functools.cache
+def _counts() -> Primitive:
+    primitive = Primitive("liso_counts")
+    primitive.def_impl(lambda busy: busy)
+    primitive.def_abstract_eval(lambda busy: busy)
+    batching.primitive_batchers[primitive] = lambda flags, axes: (flags[0], axes[0])
+    always = mlir.lower_fun(jnp.ones_like, multiple_results=False)
+    mlir.register_lowering(primitive, always, platform="cpu")
+    mlir.register_lowering(primitive, lambda context, busy: [busy])
     return primitive

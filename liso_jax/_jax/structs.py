@@ -27,7 +27,6 @@ def struct(cls: type[T]) -> type[T]:
     keys = [jax.tree_util.GetAttrKey(name) for name in children]
 
     def flatten(obj: T) -> tuple[list[Any], tuple[Any, ...]]:
-        # An object that an earlier release pickled has the class's defaults for newer fields.
         leaves = [getattr(obj, name) for name in children]
         return leaves, tuple([getattr(obj, name) for name in statics])
 
@@ -55,3 +54,12 @@ def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(
         lambda a, b: a if a is b else jax.numpy.where(condition, a, b), if_true, if_false
     )
+
+
+def signature(tree: PyTree) -> list[str]:
+    """The name, dtype and shape of each array."""
+    kinds = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else jax.typeof(leaf), tree)
+    return [
+        f"{jax.tree_util.keystr(path)} {kind.dtype}{list(kind.shape)}"
+        for path, kind in jax.tree.leaves_with_path(kinds)
+    ]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
 
-from liso_jax._jax.fingerprint import Fingerprint, fingerprint
+from liso_jax._jax.fingerprint import Fingerprint, digest, fingerprint
 from liso_jax._jax.structs import PyTree, static, struct
 
 _WRITES = ("WriteEffect", "AccumEffect")  # to a ref
@@ -53,6 +53,11 @@ class Traced:
     def dtype(self) -> np.dtype:
         """That of the first output."""
         return self.program.closed.out_avals[0].dtype
+
+    @property
+    def digest(self) -> str:
+        """Of what it computes, with the numbers that it closed over. Not of what it is `given`."""
+        return digest([self.program.fingerprint.digest, *self.captured, *self.floats])
 
     @property
     def calls_host(self) -> bool:

@@ -21,9 +21,9 @@ class Archive(NamedTuple):
     log_q: jax.Array
 
 
-def start(task: Task, batch_size: int) -> Archive:
+def start(task: Task, batch_size: int, budget: int) -> Archive:
     """An empty archive with room for the budget, rounded up to whole batches."""
-    capacity = max(-(-task.budget // batch_size), 1) * batch_size
+    capacity = max(-(-budget // batch_size), 1) * batch_size
     mend = "Lower the budget, or leave keep_samples off."
     require_memory("With keep_samples, an archive", (task.dim, capacity), task.dtype, mend)
     return Archive(

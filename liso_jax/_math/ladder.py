@@ -6,7 +6,7 @@ slides to stay around the alpha that the least values suggest. It reads the aver
 effective size meets its target, or lower down if that is more accurate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,15 +52,15 @@ class Ladder(NamedTuple):
     gauge: Gauge | None
 
 
-def start(task: Task, alpha: Alpha, batch_size: int) -> Ladder:
-    """An empty ladder for `task.budget` samples."""
+def start(task: Task, alpha: Alpha, batch_size: int, budget: Any) -> Ladder:
+    """An empty ladder for `budget` samples. Under a schedule that is a Python number."""
     dtype = task.value_dtype
     gauge = None
     if alpha is None:
         alphas = jnp.zeros(len(_OCTAVES), dtype)
         gauge = Gauge(jnp.full(_LANES, jnp.inf, dtype), jnp.zeros((), jnp.int32))
     else:
-        counts = _rung_counts(task.budget, batch_size) if callable(alpha) else [task.budget]
+        counts = _rung_counts(budget, batch_size) if callable(alpha) else [1]
         alphas = jnp.stack([temperature.alpha_at(alpha, count, dtype) for count in counts])
     rungs = rung_sums.empty(len(alphas), task.x0, jnp.promote_types(dtype, task.dtype))
     return Ladder(no_summary(task), alphas, rungs, jnp.full((), jnp.inf, dtype), gauge)
@@ -76,6 +76,7 @@ def add(
     ladder: Ladder,
     task: Task,
     batch_size: int,
+    budget: Any,
     points: jax.Array,
     values: jax.Array,
     log_q: jax.Array,
@@ -99,8 +100,10 @@ def add(
     if gauge is not None:
         place = _SPARE_RUNGS + temperature.crossing(rungs.effective_sizes[_SPARE_RUNGS:], target)
         place = bias.least_error(rungs, task.widths, place, target)
+    elif len(alphas) == 1:
+        place = jnp.zeros((), task.dtype)
     else:
-        marks = _rung_counts(task.budget, batch_size)
+        marks = _rung_counts(budget, batch_size)
         span = np.log(marks[-1] / marks[0]).item() or 1.0
         behind = jnp.log(marks[-1] / jnp.maximum(counts[1], 1).astype(task.dtype)) / span
         place = (len(alphas) - 1) * (1 - jnp.clip(behind, 0, 1))

@@ -9,12 +9,15 @@ noise on round, stretched, rotated and skewed bowls at d = 100.
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
-from liso_jax._math import weights
+from liso_jax._math import ranks, weights
+from liso_jax._math.linalg import matmul
 
 GROUP = 32  # the batch for which the rates are given: 15 mirrored pairs, and the centre twice
 WIDEST = 10.0  # times the starting sigma, unless the search is on its way somewhere
@@ -30,6 +33,34 @@ class Evidence(NamedTuple):
     slope: Float[Array, " d"]  # sum(w z)
     curvature: Float[Array, " d"]  # sum(w z^2), less its mean over the coordinates
     success: Scalar  # NaN if the batch does not show it
+
+    @classmethod
+    def of(cls, blocks: Sequence[tuple[Array, ...]], w: Array, success: Scalar) -> "Evidence":
+        """A block is some coordinates' z, or the factors `a, b` of a matrix's noise `a b'`.
+
+        Each has a column for each row of `w`, which weighs a point and then any mirror image.
+        """
+        odd, even = w[:, 0] - w[:, 1:].sum(1), w.sum(1)
+        slopes, curvatures, is_dense = [], [], []
+        for z, *other in blocks:
+            slopes.append(matmul(z * odd, other[0].T).ravel() if other else matmul(z, odd))
+            # A factored matrix has one sigma, which follows the success rate alone.
+            curvatures.append(jnp.zeros_like(slopes[-1]) if other else matmul(z * z, even))
+            is_dense.append(jnp.full(len(slopes[-1]), not other))
+        curvature, where = jnp.concatenate(curvatures), jnp.concatenate(is_dense)
+        curvature = jnp.where(where, curvature - curvature.mean(where=where), 0)
+        return cls(jnp.concatenate(slopes), curvature, success.astype(w.dtype))
+
+
+def weigh(
+    values: Float[Array, "groups n"], is_sample: Bool[Array, "groups n"], is_centre: Array
+) -> tuple[Float[Array, "groups n"], Float[Array, "groups n"], Scalar]:
+    """Ranks each group by itself. Returns Laplace weights, those less their mean, and success."""
+    values = weights.usable(values, weights.least(values.ravel()))
+    positive = jax.vmap(ranks.laplace_weights)(values, is_sample)
+    w = jax.vmap(ranks.centred)(positive, is_sample)
+    success = jnp.nanmean(jax.vmap(ranks.success_rate)(values, is_sample, is_centre))
+    return positive / len(values), w / len(values), success
 
 
 class Pace(NamedTuple):

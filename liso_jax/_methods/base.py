@@ -1,17 +1,19 @@
 """The interface of every method: `init`, `ask`, `tell` and `estimate`."""
 
+import functools
+import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from liso_jax._jax.structs import PyTree, replace
-from liso_jax._methods.absorbing import absorb, adopt
+from liso_jax._methods import telling
 from liso_jax._methods.hooks import Hooks
-from liso_jax._methods.state import Batch, Info, State, Tally
+from liso_jax._methods.state import Batch, Clock, Evaluations, Info, State, Tally
 from liso_jax._problem import checks, known
 from liso_jax._problem.constraints import Constraint, Limits, as_list, shapes_at
 from liso_jax._problem.scales import is_matrix
@@ -35,7 +37,6 @@ class Method(Hooks):
     """
 
     sigma: PyTree
-    _honours_restrictions: ClassVar[bool] = False  # constraints and whole numbers
 
     def __post_init__(self) -> None:
         if not is_matrix(self.sigma):
@@ -53,6 +54,7 @@ class Method(Hooks):
         constraints: Constraint | Sequence[Constraint] | None = None,
         integrality: PyTree = None,
         log_scale: PyTree = None,
+        fixed: PyTree = None,
     ) -> State:
         """Starts a search.
 
@@ -66,15 +68,15 @@ class Method(Hooks):
             integrality: Booleans like `x0`: true where the value must be whole.
             log_scale: True, or booleans like `x0`: search the logarithm of these positive numbers.
                 `sigma` and `xtol` then measure the logarithm. All else stays in natural units.
+            fixed: Booleans like `x0`: these entries stay as they are.
         """
         budget = check_budget(budget)
-        task = make_task(
-            x0, self.sigma, bounds, budget, stochastic, integrality=integrality, log_scale=log_scale
-        )
+        masks = {"integrality": integrality, "log_scale": log_scale, "fixed": fixed}
+        task = make_task(x0, self.sigma, bounds, stochastic, **masks)
         if listed := as_list(constraints, needs_functions=False):
             shapes = shapes_at(listed, task.unravel(task.x0))
             task = replace(task, limits=Limits.of(listed, shapes, task.value_dtype))
-        return start(self, task)
+        return _init(self, task, budget)
 
     def ask(self, key: jax.Array, state: State) -> tuple[Batch, State]:
         """Draws a batch. Use a new key each time."""
@@ -104,7 +106,8 @@ class Method(Hooks):
                 f"{values.shape}. Give NaN for a point that failed."
             )
         _warn_if_rounded_away(_check_state(state)._task, batch, values)
-        return _tell(self, state, batch, _with_levels(state._task, values, constraint_values))
+        constraints = _constraint_rows(state._task, constraint_values, size)
+        return _tell(self, state, batch, values, constraints)
 
     def tell_known(
         self, state: State, points: PyTree, values: Any, constraint_values: Any = None
@@ -120,7 +123,8 @@ class Method(Hooks):
         task = _check_state(state)._task
         if (rows := known.read((points, values), task)) is None:
             return state
-        return _adopt(self, state, rows[0], _with_levels(task, rows[1], constraint_values), rows[2])
+        constraints = _constraint_rows(task, constraint_values, len(rows.values))
+        return _inject(self, state, rows._replace(constraints=constraints))
 
     def estimate(self, state: State) -> PyTree:
         """The current answer, shaped like `x0`."""
@@ -142,24 +146,14 @@ def check_restrictions(method: Method, task: Task) -> None:
             )
 
 
-@jax.jit
-def start(method: Method, task: Task) -> State:
+def start(method: Method, task: Task, budget: Any) -> State:
     """`init` for a task that is already checked."""
     check_restrictions(method, task)
     shape = (method._size(task), method._point_size(task))
     checks.require_memory("A batch", shape, task.dtype, "Lower batch_size.")
-    search = method._start(task)
-    require_room(method, task, search)
-    return State(task, Tally.start(task), search)
-
-
-def require_room(method: Method, task: Task, kept: PyTree) -> None:
-    """Refuses a search if the device cannot hold a batch beside what is `kept` between batches."""
-    size = method._size(task) * method._point_size(task) * task.dtype.itemsize
-    kinds = map(jax.typeof, jax.tree.leaves(kept))
-    size += sum(kind.size * kind.dtype.itemsize for kind in kinds)
-    mend = "Lower batch_size, or search fewer coordinates."
-    checks.require_bytes(f"A search in {task.dim:,} coordinates", size, mend)
+    search = method._start(task, budget)
+    checks.require_room(task.dim, search, math.prod(shape) * task.dtype.itemsize)
+    return State(task, jax.tree.map(jnp.asarray, Tally.start(task)), search)
 
 
 def answer(method: Method, state: State) -> jax.Array:
@@ -176,12 +170,15 @@ def _check_state(state: Any) -> State:
     return state
 
 
-def _with_levels(task: Task, values: Any, constraint_values: Any) -> Any:
+def _constraint_rows(task: Task, constraint_values: Any, size: int) -> Any:
     if (task.limits is None) != (constraint_values is None):
         raise ValueError("constraint_values must be told if, and only if, init had constraints.")
-    if task.limits is None:
-        return values
-    return jnp.column_stack([values, task.limits.rows_of(constraint_values, len(values))])
+    return task.limits and task.limits.rows_of(constraint_values, size)
+
+
+def _clock(state: State) -> Clock:
+    spent = state._tally.num_evals
+    return Clock(spent, state._budget - spent, state._budget)
 
 
 def _warn_if_rounded_away(task: Task, batch: Batch, values: Any) -> None:
@@ -206,6 +203,11 @@ def _warn_if_rounded_away(task: Task, batch: Batch, values: Any) -> None:
         )
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _init(method: Method, task: Task, budget: int) -> State:
+    return replace(start(method, task, budget), _budget=budget)
+
+
 @jax.jit
 def _ask(method: Method, key: jax.Array, state: State) -> tuple[Batch, State]:
     draw = jax.tree.map(jnp.transpose, method._draw(key, state))
@@ -216,9 +218,14 @@ def _ask(method: Method, key: jax.Array, state: State) -> tuple[Batch, State]:
 
 
 @jax.jit
-def _tell(method: Method, state: State, batch: Batch, values: jax.Array) -> tuple[State, Info]:
-    values = values.reshape(-1) if state._task.limits is None else values
-    state = absorb(method, state, jax.tree.map(jnp.transpose, batch._draw), values)
+def _tell(
+    method: Method, state: State, batch: Batch, values: jax.Array, constraints: jax.Array | None
+) -> tuple[State, Info]:
+    draw, found = (
+        jax.tree.map(jnp.transpose, batch._draw),
+        Evaluations.of(values.ravel(), constraints),
+    )
+    state = telling.tell(method, state, draw, found, _clock(state))
     tally, report = state._tally, method._report(state)
     return state, Info(
         num_evals=tally.num_evals,
@@ -231,7 +238,9 @@ def _tell(method: Method, state: State, batch: Batch, values: jax.Array) -> tupl
     )
 
 
-_adopt = jax.jit(adopt)
+@jax.jit
+def _inject(method: Method, state: State, rows: known.Known) -> State:
+    return telling.inject(method, state, rows, _clock(state))
 
 
 @jax.jit

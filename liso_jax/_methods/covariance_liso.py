@@ -1,24 +1,26 @@
 """Laplace weights inside a search that adapts its covariance: the default method."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from liso_jax._jax.structs import PyTree, static, struct
+from liso_jax._jax.structs import PyTree, replace, static, struct
 from liso_jax._math import fold
 from liso_jax._methods.base import Method
 from liso_jax._methods.covariance import choose
 from liso_jax._methods.covariance.engine import Engine, EngineState
 from liso_jax._methods.covariance.handlers.feasibility import is_feasible
 from liso_jax._methods.covariance.population import Population, Role, Tags
-from liso_jax._methods.covariance.strategy import Clock
 from liso_jax._methods.covariance.tuning import Tuning
-from liso_jax._methods.state import Draw, Report, State, Tally, Verdict
+from liso_jax._methods.state import BestFeasible, Clock, Draw, Evaluations, Report, State, Tally
 from liso_jax._problem.checks import float_setting, whole_number
+from liso_jax._problem.scales import is_matrix
 from liso_jax._problem.task import Task
 
+_LEAST_BATCH = 4
+_LEAST_PAIRED = 128  # from this size on, a batch is made of mirrored pairs
 _PER_STEP = 16  # coordinates of a fit for each point of its batch, to share a step's decomposition
 
 
@@ -49,13 +51,12 @@ class CovarianceLiso(Method):
     optimizer: optax.GradientTransformation | None = static(default=None)
 
     _honours_restrictions = True
-    _takes_any_budget = True
     _tuning: ClassVar[Tuning] = Tuning()  # no field, so it is in no stored identity
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.batch_size is not None:
-            whole_number("batch_size", self.batch_size, least=4)
+            whole_number("batch_size", self.batch_size, least=_LEAST_BATCH)
         for name in ("xtol", "ftol"):
             vars(self)[name] = float_setting(name, getattr(self, name), allow_zero=True)
         if self.optimizer is not None and not isinstance(
@@ -82,10 +83,29 @@ class CovarianceLiso(Method):
         return self.batch_size or choose.default_size(task, self._averages(task))
 
     @property
-    def _can_converge(self) -> bool:
-        return self.xtol is not None or self.ftol is not None
+    def _tolerances(self) -> tuple[Any, Any]:
+        return self.xtol, self.ftol
 
-    def _start(self, task: Task) -> EngineState:
+    @property
+    def _follows_success_rule(self) -> bool:
+        return self.optimizer is None and not self._can_converge and not is_matrix(self.sigma)
+
+    def _needs_fresh_values(self, task: Task) -> bool:
+        return not self._averages(task)
+
+    def _mixes_batches(self, task: Task) -> bool:
+        return self._needs_fresh_values(task) and self._size(task) < _LEAST_PAIRED
+
+    def _needs_residuals(self, task: Task) -> bool:
+        return choose.models_residuals(task, self.optimizer)
+
+    def _in_parallel(self, task: Task) -> "CovarianceLiso":
+        """A fit's batch is by default a step, and a slope for each coordinate."""
+        if self.batch_size or not self._needs_residuals(task):
+            return self
+        return replace(self, batch_size=max(task.dim + 1, _LEAST_BATCH))
+
+    def _start(self, task: Task, budget: Any) -> EngineState:
         if self._can_converge and self._averages(task):
             raise ValueError(
                 "xtol and ftol do not apply with stochastic=True or an optimizer, where the answer "
@@ -97,9 +117,11 @@ class CovarianceLiso(Method):
         engine = self._engine(state._task)
         task, (points, log_q, tags) = engine.strategy.task, engine.propose(state._search, key)
         unfolded = points if task.box or task.lattice else None
-        return Draw.of(fold.fold(task, points), log_q, (unfolded, tags))
+        return Draw(fold.fold(task, points), log_q, (unfolded, tags))
 
-    def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> EngineState:
+    def _update(
+        self, state: State, draw: Draw, found: Evaluations, tally: Tally, clock: Clock
+    ) -> EngineState:
         engine = self._engine(state._task)
         task = engine.strategy.task
         if draw.extra is None:
@@ -108,12 +130,12 @@ class CovarianceLiso(Method):
         else:
             unfolded, tags = draw.extra
             points = draw.points if unfolded is None else unfolded
-        outcomes = None if draw.levels is None else jnp.concatenate([values[None], draw.levels])
+        values, constraints = found.values, found.constraints
+        outcomes = None if constraints is None else jnp.concatenate([values[None], constraints])
         values = jnp.where(jnp.isfinite(values), values, jnp.inf)
-        residuals = draw.residuals if choose.models_residuals(task, self.optimizer) else None
-        population = Population(points, values, outcomes, draw.evaluated, tags, residuals)
-        left = task.most_evals - tally.num_evals + (0 if task.before is None else task.before)
-        return engine.update(state._search, population, Clock(tally.num_evals, left))
+        residuals = found.residuals if self._needs_residuals(task) else None
+        population = Population(points, values, outcomes, found.is_evaluated, tags, residuals)
+        return engine.update(state._search, population, clock)
 
     def _answer(self, state: State) -> jax.Array:
         engine = self._engine(state._task)
@@ -121,14 +143,14 @@ class CovarianceLiso(Method):
         x, is_final = fold.fold(task, best.point), self._averages(task) or task.limits is not None
         return x if is_final else fold.snap(task, x, best.widths)
 
-    def _verdict(self, state: State) -> Verdict:
+    def _best_feasible(self, state: State) -> BestFeasible:
         limits, best = state._task.limits, self._engine(state._task).answer(state._search).incumbent
         assert limits is not None
         assert best is not None
         counts = is_feasible(limits, best)
         value = jnp.where(counts & ~jnp.isnan(best.value), best.value, jnp.inf)
         allowance = jnp.where(counts, best.slack + best.rounding, 0)
-        return Verdict(self._answer(state), value, best.constraints, allowance)
+        return BestFeasible(self._answer(state), value, best.constraints, allowance)
 
     def _report(self, state: State) -> Report:
         return state._search.report

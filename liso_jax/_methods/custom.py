@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from liso_jax._jax.structs import PyTree, static, struct
 from liso_jax._methods.base import Method
-from liso_jax._methods.state import Draw, State, Tally
+from liso_jax._methods.state import Clock, Draw, Evaluations, State, Tally
 from liso_jax._problem.task import Task
 
 
@@ -98,8 +98,8 @@ class CustomMethod(Method):
         """Returns the estimate of the minimizer. By default it is the best point so far."""
         return context.best_x
 
-    def _start(self, task: Task) -> PyTree:
-        memory = self.start(_context(task, Tally.start(task)))
+    def _start(self, task: Task, budget: Any) -> PyTree:
+        memory = self.start(_context(task, jax.tree.map(jnp.asarray, Tally.start(task))))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), memory)
 
     def _draw(self, key: jax.Array, state: State) -> Draw:
@@ -108,13 +108,18 @@ class CustomMethod(Method):
         if not isinstance(proposal, tuple) or len(proposal) != 2:
             raise TypeError(f"{self._hook('propose')} must return (points, notes).")
         points = self._checked("propose", proposal[0], (size, task.dim), task.dtype)
-        return Draw.of(task.clip(points.T), jnp.zeros(size, task.dtype), _turn(proposal[1]))
+        return Draw(task.clip(points.T), jnp.zeros(size, task.dtype), _turn(proposal[1]))
+
+    def _has_valid_settings(self) -> bool:
+        return True  # its names may mean something else
 
     def _needs_notes(self, state: State) -> bool:
         return jax.eval_shape(lambda: self._draw(jax.random.key(0), state)).extra is not None
 
-    def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> PyTree:
-        old, values = state._search, jnp.where(jnp.isnan(values), jnp.inf, values)
+    def _update(
+        self, state: State, draw: Draw, found: Evaluations, tally: Tally, clock: Clock
+    ) -> PyTree:
+        old, values = state._search, jnp.where(jnp.isnan(found.values), jnp.inf, found.values)
         context = _context(state._task, tally)
         new = self.update(context, old, draw.points.T, values, _turn(draw.extra))
         structures: list[Any] = [jax.tree.structure(memory) for memory in (old, new)]

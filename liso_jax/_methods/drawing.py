@@ -77,4 +77,4 @@ def to_draw(task: Task, centre: jax.Array, offsets: jax.Array, log_q: jax.Array)
     if log_q.shape != offsets.shape[:1]:
         raise ValueError(f"proposal.log_density must return one number a row, got {log_q.shape}.")
     log_q = jnp.where(is_inside(offsets, region_around(task, centre)), log_q, jnp.inf)
-    return Draw.of(task.clip(centre[:, None] + offsets.T), log_q.astype(task.dtype))
+    return Draw(task.clip(centre[:, None] + offsets.T), log_q.astype(task.dtype))

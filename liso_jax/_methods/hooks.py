@@ -1,20 +1,26 @@
 """What a method implements, and the drivers call."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 
 from liso_jax._jax.structs import PyTree
-from liso_jax._methods.state import Draw, Report, State, Tally, Verdict
+from liso_jax._methods.state import BestFeasible, Clock, Draw, Evaluations, Report, State, Tally
 from liso_jax._problem.task import Task
+
+_NOT_NEGATIVE = "alpha", "alpha0", "mixture", "df", "xtol", "ftol"
 
 
 class Hooks(abc.ABC):
-    """The private side of a `Method`, which builds its public calls from these."""
+    """The private side of a `Method`, which builds its public calls from these.
+
+    A driver knows a method only by them: first its traits, then its four steps.
+    """
 
     batch_size: Any
-    _takes_any_budget: ClassVar[bool] = False  # it reads `task.most_evals`, and not `task.budget`
+    _honours_restrictions: ClassVar[bool] = False  # constraints and whole numbers
 
     def _size(self, task: Task) -> int:
         """The number of points in a batch."""
@@ -25,16 +31,54 @@ class Hooks(abc.ABC):
         return task.dim
 
     @property
+    def _tolerances(self) -> tuple[Any, Any]:
+        """In x and in the value. With either, `_report` may say `converged`."""
+        return None, None
+
+    @property
     def _can_converge(self) -> bool:
-        """Whether `_report` may ever say `converged`."""
+        return any(each is not None for each in self._tolerances)
+
+    @property
+    def _is_laid_out_for_budget(self) -> bool:
+        """Whether `_start` reads the budget, which is then a Python number."""
         return False
+
+    @property
+    def _follows_success_rule(self) -> bool:
+        """Whether its search in many noisy coordinates is `_math.success_rule`'s, and no more."""
+        return False
+
+    def _has_valid_settings(self) -> Any:
+        """The constructor's checks again, for values that were traced then."""
+        valid: Any = True
+        for path, leaf in jax.tree.leaves_with_path(self):
+            if getattr(path[-1], "name", None) in _NOT_NEGATIVE:
+                valid &= jnp.isfinite(leaf) & (leaf >= 0)
+        return valid
+
+    def _needs_fresh_values(self, task: Task) -> bool:
+        """Whether each batch moves the search so far that a late one would pull it back."""
+        return False
+
+    def _mixes_batches(self, task: Task) -> bool:
+        """Whether points of several batches are best told as one, as soon as they are enough."""
+        return False
+
+    def _needs_residuals(self, task: Task) -> bool:
+        """Whether it models them. It then cannot draw ahead of its values."""
+        return False
+
+    def _in_parallel(self, task: Task) -> Self:
+        """The method to use where the points of a batch are evaluated side by side."""
+        return self
 
     def _needs_notes(self, state: State) -> bool:
         """Whether `_update` takes only points that `_draw` made. Of others, the best is kept."""
         return False
 
     @abc.abstractmethod
-    def _start(self, task: Task) -> PyTree:
+    def _start(self, task: Task, budget: Any) -> PyTree:
         """The method's own part of the state, called `search` below."""
 
     @abc.abstractmethod
@@ -42,8 +86,10 @@ class Hooks(abc.ABC):
         """The next batch."""
 
     @abc.abstractmethod
-    def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> PyTree:
-        """The next `search`. `tally` already counts this batch; unevaluated values are NaN."""
+    def _update(
+        self, state: State, draw: Draw, found: Evaluations, tally: Tally, clock: Clock
+    ) -> PyTree:
+        """The next `search`. `tally` and `clock` count this batch. What it lacks is NaN."""
 
     @abc.abstractmethod
     def _answer(self, state: State) -> jax.Array:
@@ -52,5 +98,5 @@ class Hooks(abc.ABC):
     def _report(self, state: State) -> Report:
         return Report()
 
-    def _verdict(self, state: State) -> Verdict:
+    def _best_feasible(self, state: State) -> BestFeasible:
         raise NotImplementedError

@@ -1,6 +1,6 @@
 """The paper's isotropic evolution strategy: CMA-ES's mean update and nothing else."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from liso_jax._math.linalg import matmul
 from liso_jax._math.proposals import Proposal
 from liso_jax._methods.base import answer
 from liso_jax._methods.drawing import GAUSSIAN, ProposalMethod
-from liso_jax._methods.state import Draw, Report, State, Tally
+from liso_jax._methods.state import Clock, Draw, Evaluations, Report, State, Tally
 from liso_jax._problem.task import Task
 
 
@@ -41,18 +41,20 @@ class IsotropicES(ProposalMethod):
         if self.batch_size == 1:
             raise ValueError("batch_size must be at least 2: IsotropicES ranks within a batch.")
 
-    def _start(self, task: Task) -> _Parents:
+    def _start(self, task: Task, budget: Any) -> _Parents:
         return _Parents(task.x0, jnp.full((), jnp.inf, task.value_dtype))
 
     def _draw(self, key: jax.Array, state: State) -> Draw:
         return self._draw_around(key, state._task, answer(self, state))
 
-    def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> _Parents:
+    def _update(
+        self, state: State, draw: Draw, found: Evaluations, tally: Tally, clock: Clock
+    ) -> _Parents:
         old = state._search
-        values = weights.usable(values, weights.least(values))
+        values = weights.usable(found.values, weights.least(found.values))
         values = jnp.where(jnp.isfinite(draw.log_q), values, jnp.inf)
         negated, best_half = jax.lax.top_k(-values, max(len(values) // 2, 1))
-        size = draw.evaluated.sum().astype(old.mean.dtype)
+        size = found.is_evaluated.sum().astype(old.mean.dtype)
         ranks = jnp.arange(1, len(best_half) + 1, dtype=size.dtype)
         w = jnp.where(jnp.isfinite(negated), jnp.maximum(jnp.log((size + 1) / 2 / ranks), 0), 0)
         w = weights.ratio(w, w.sum())

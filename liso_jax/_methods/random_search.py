@@ -1,11 +1,13 @@
 """Plain random search, the paper's equation (1)."""
 
+from typing import Any
+
 import jax
 
 from liso_jax._jax.structs import PyTree, static, struct
 from liso_jax._math.proposals import Proposal
 from liso_jax._methods.drawing import GAUSSIAN, ProposalMethod
-from liso_jax._methods.state import Draw, State, Tally
+from liso_jax._methods.state import Clock, Draw, Evaluations, State, Tally
 from liso_jax._problem.task import Task
 
 
@@ -23,13 +25,15 @@ class RandomSearch(ProposalMethod):
     batch_size: int = static(default=300)
     proposal: Proposal = GAUSSIAN
 
-    def _start(self, task: Task) -> None:
+    def _start(self, task: Task, budget: Any) -> None:
         return None
 
     def _draw(self, key: jax.Array, state: State) -> Draw:
         return self._draw_around(key, state._task, state._task.x0)
 
-    def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> None:
+    def _update(
+        self, state: State, draw: Draw, found: Evaluations, tally: Tally, clock: Clock
+    ) -> None:
         return None
 
     def _answer(self, state: State) -> jax.Array:

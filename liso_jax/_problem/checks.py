@@ -1,14 +1,12 @@
 """Checks of arguments, for whatever is known before the run. Traced values pass unchecked."""
 
-import contextlib
 import operator
-import os
-import re
-from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import psutil
 
 from liso_jax._jax.structs import PyTree
 
@@ -16,6 +14,16 @@ from liso_jax._jax.structs import PyTree
 def is_concrete(tree: PyTree) -> bool:
     """Whether the tree's numbers can be read now."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_transformed(tree: PyTree) -> bool:
+    """Whether `tree` is traced, or this call is being staged although `tree` is all constants."""
+    return not (is_concrete(tree) and is_concrete(jax.device_put(0)))
+
+
+def namespace(tree: PyTree) -> Any:
+    """NumPy if the tree is concrete, so that nothing is compiled for it. Else `jax.numpy`."""
+    return np if is_concrete(tree) else jnp
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -106,6 +114,14 @@ def require_memory(what: str, shape: tuple[int, ...], dtype: Any, mend: str) -> 
     require_bytes(what, float(np.prod(shape, dtype=float)) * np.dtype(dtype).itemsize, mend)
 
 
+def require_room(dim: int, kept: PyTree, batch_bytes: float) -> None:
+    """Refuses a search if the device cannot hold a batch beside what is `kept` between batches."""
+    kinds = map(jax.typeof, jax.tree.leaves(kept))
+    size = batch_bytes + sum(kind.size * kind.dtype.itemsize for kind in kinds)
+    mend = "Lower batch_size, or search fewer coordinates."
+    require_bytes(f"A search in {dim:,} coordinates", size, mend)
+
+
 def require_bytes(what: str, size: float, mend: str) -> None:
     working_copies = 3  # a step's input, its output and its scratch
     needed = working_copies * size
@@ -117,12 +133,8 @@ def require_bytes(what: str, size: float, mend: str) -> None:
 
 
 def _device_bytes() -> float:
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    device = jax.default_device.value
+    device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit
-    with contextlib.suppress(OSError):  # only Linux says how much other programs leave
-        report = Path("/proc/meminfo").read_text()
-        if len(free := re.findall(r"(?:MemAvailable|SwapFree): +(\d+) kB", report)) == 2:
-            return 1024 * sum(map(int, free))
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return np.inf
+    return psutil.virtual_memory().available + psutil.swap_memory().free

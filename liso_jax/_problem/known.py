@@ -2,7 +2,7 @@
 
 import logging
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,25 @@ import numpy as np
 from jax.tree_util import DictKey, GetAttrKey, SequenceKey, keystr
 
 from liso_jax._jax.structs import PyTree
-from liso_jax._problem.checks import is_concrete, masked_as_nan
-from liso_jax._problem.layout import Layout
+from liso_jax._problem.checks import is_concrete, masked_as_nan, namespace
 from liso_jax._problem.task import Task
 
-MOST_WRONG = 2  # one wrong value may be a slip. With a second, they may be another function's
+
+class Known(NamedTuple):
+    """Evaluations from elsewhere, a row each."""
+
+    points: Any
+    values: Any
+    constraints: Any  # their values, or None
+    is_usable: Any  # false outside the search
 
 
-def read(known: Any, task: Task) -> tuple[Any, Any, Any] | None:
-    """The points as flat rows, their values, and which lie in the search; or None."""
+def read(known: Any, task: Task) -> Known | None:
     values = values_of(known)
     if values is None:
         return None
-    points = task.to_search(rows_of(task.layout, known[0], len(values)))
-    return points, values, are_usable(task, points)
+    points = rows_of(task, known[0], len(values))
+    return Known(points, values, constraint_values_of(known, task), are_usable(task, points))
 
 
 def values_of(known: Any) -> Any:
@@ -47,7 +52,7 @@ def values_of(known: Any) -> Any:
     return values.ravel() if values.size else None
 
 
-def levels_of(known: Any, task: Task) -> Any:
+def constraint_values_of(known: Any, task: Task) -> Any:
     """The constraints' values, a row a point; None if they are not given."""
     if (values := values_of(known)) is None or len(known) == 2 or known[2] is None:
         return None
@@ -59,16 +64,24 @@ def levels_of(known: Any, task: Task) -> Any:
         raise ValueError(f"known: {error}") from None
 
 
-def rows_of(layout: Layout, points: PyTree, count: int) -> Any:
-    """One flat row a point, from a tree like `x0` with a leading axis, or from such rows."""
+def rows_of(task: Task, points: PyTree, count: int) -> Any:
+    """One flat row a point, from a tree like `x0` with a leading axis, or from such rows.
+
+    A point with another value in a fixed entry is NaN.
+    """
+    layout = task.layout.unfixed.in_floats
     if len(layout.shapes) > 1 and isinstance(points, np.ndarray | jax.Array):
-        points = layout.in_floats.unravel(_numbers(points, (count, layout.dim), "", layout.dtype))
+        points = layout.unravel(_numbers(points, (count, layout.dim), "", layout.dtype))
     columns = [
         _numbers(column_of(points, path, count), (count, *like.shape), keystr(path), like.dtype)
-        for path, like in jax.tree.leaves_with_path(layout.in_floats.like)
+        for path, like in jax.tree.leaves_with_path(layout.like)
     ]
-    xp: Any = np if is_concrete(columns) else jnp
-    return xp.hstack([column.reshape(count, -1).astype(layout.dtype) for column in columns])
+    xp = namespace((columns, task.held))
+    rows = xp.hstack([column.reshape(count, -1).astype(layout.dtype) for column in columns])
+    if task.held:
+        is_free, start = task.layout.is_free, layout.ravel(jax.tree.leaves(task.unravel(task.x0)))
+        rows = xp.where((is_free | (rows == start)).all(1)[:, None], rows[:, is_free], np.nan)
+    return task.to_search(rows)
 
 
 def are_inside(task: Task, points: Any, must_be_whole: bool = True) -> Any:

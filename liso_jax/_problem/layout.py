@@ -1,8 +1,11 @@
 """The map between a user's pytree and the flat vector that the methods work on."""
 
 import dataclasses
+import functools
 import itertools
 import math
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,32 +13,43 @@ import jax.numpy as jnp
 import numpy as np
 
 from liso_jax._jax.structs import PyTree
-from liso_jax._problem.checks import is_concrete
+from liso_jax._problem.checks import is_concrete, namespace
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Structure, shapes and dtypes of `x0`. Unlike `ravel_pytree`'s closure, equal by value."""
+    """Structure, shapes and dtypes of `x0`. Unlike `ravel_pytree`'s closure, equal by value.
+
+    The flat vector has a coordinate for each entry that is not fixed.
+    """
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
     integer_dtypes: tuple[np.dtype | None, ...] = ()  # of the leaves that are handed out as such
+    fixed: tuple[bool | bytes, ...] = ()  # for each leaf: all, none, or a flag for each entry
 
     @classmethod
-    def of(cls, x0: PyTree, is_whole: np.ndarray | None = None) -> "Layout":
-        """A leaf of integers stays one if all its entries are whole, and else becomes floats."""
+    def of(cls, x0: PyTree, fixed: PyTree = None, integrality: PyTree = None) -> "Layout":
+        """A leaf of integers stays one if each entry is whole or fixed, and else becomes floats."""
         leaves, treedef = jax.tree.flatten_with_path(x0)
         dtypes = tuple(_float_dtype(path, leaf) for path, leaf in leaves)
         layout = cls(treedef, tuple(np.shape(leaf) for _, leaf in leaves), dtypes)
         if layout.dim == 0:
             raise ValueError("x0 holds no numbers. Pass a float, an array or a pytree of them.")
-        if is_whole is None:
+        if (is_fixed := layout.mask("fixed", fixed)) is not None:
+            if is_fixed.all():
+                raise ValueError("fixed holds every entry, so there is nothing to search.")
+            parts = (is_fixed[place] for place in layout.slices)
+            flags = (bool(p.any()) if p.all() or not p.any() else p.tobytes() for p in parts)
+            layout = dataclasses.replace(layout, fixed=tuple(flags))
+        is_whole = layout.mask("integrality", integrality)
+        if is_whole is None and is_fixed is None:
             return layout
-        ends = itertools.pairwise(itertools.accumulate(map(math.prod, layout.shapes), initial=0))
+        is_whole = np.zeros(layout.dim, bool) if is_whole is None else is_whole
         kept = tuple(
-            _integer_dtype(leaf) if is_whole[start:end].all() else None
-            for (_, leaf), (start, end) in zip(leaves, ends, strict=True)
+            _integer_dtype(leaf) if is_whole[place].all() else None
+            for (_, leaf), place in zip(leaves, layout.slices, strict=True)
         )
         return dataclasses.replace(layout, integer_dtypes=kept)
 
@@ -43,7 +57,7 @@ class Layout:
     def in_floats(self) -> "Layout":
         return dataclasses.replace(self, integer_dtypes=())
 
-    @property
+    @functools.cached_property
     def leaf_dtypes(self) -> list[np.dtype]:
         pairs = itertools.zip_longest(self.integer_dtypes, self.dtypes)
         return [floating if whole is None else whole for whole, floating in pairs]
@@ -68,7 +82,35 @@ class Layout:
 
     @property
     def dim(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(self.sizes)
+
+    @functools.cached_property
+    def sizes(self) -> list[int]:
+        """The coordinates that each leaf has."""
+        pairs = zip(self.shapes, self._free, strict=True)
+        return [math.prod(shape) if free is None else len(free) for shape, free in pairs]
+
+    @functools.cached_property
+    def slices(self) -> list[slice]:
+        """Where they lie in the flat vector."""
+        ends = itertools.accumulate(self.sizes, initial=0)
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    @property
+    def fixed_words(self) -> str:
+        """Differs from one mask to another. Stored files hold it, so it must not change."""
+        is_free = self.is_free
+        return f"{(~is_free).sum()} entries fixed (CRC {zlib.crc32(is_free.tobytes()):08x})"
+
+    @property
+    def unfixed(self) -> "Layout":
+        """With a coordinate for every entry."""
+        return dataclasses.replace(self, fixed=()) if self.fixed else self
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """For each coordinate of `unfixed`."""
+        return self.unfixed.ravel(jax.tree.leaves(self.unravel(np.ones(self.dim)))) > 0
 
     @property
     def dtype(self) -> np.dtype:
@@ -82,42 +124,80 @@ class Layout:
 
     def ravel(self, leaves: list[Any]) -> Any:
         """Joins leaves, in NumPy where they are concrete so that nothing is compiled for it."""
-        xp: Any = np if is_concrete(leaves) else jnp
-        return xp.concatenate([xp.asarray(leaf, self.dtype).ravel() for leaf in leaves])
+        xp = namespace(leaves)
+        rows = (xp.asarray(leaf, self.dtype).ravel() for leaf in leaves)
+        pairs = zip(rows, self._free, strict=True)
+        return xp.concatenate([row if free is None else row[free] for row, free in pairs])
 
-    def unravel(self, flat: Any) -> PyTree:
-        """Splits the last axis of `flat` into the tree. Leading axes stay in front."""
-        ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
-        leaves = [
-            flat[..., start:end].reshape(flat.shape[:-1] + shape).astype(dtype)
-            for (start, end), shape, dtype in zip(
-                itertools.pairwise(ends), self.shapes, self.leaf_dtypes, strict=True
-            )
-        ]
-        return self.treedef.unflatten(leaves)
+    def unravel(self, flat: Any, held: Sequence[Any] = ()) -> PyTree:
+        """Splits the last axis of `flat` into the tree. Leading axes stay in front.
+
+        Fixed entries come from the leaves that are `held`. Without them they are 0, as in an error.
+        """
+        return self.treedef.unflatten(
+            self.leaf(number, flat[..., place], held) for number, place in enumerate(self.slices)
+        )
+
+    def leaf(self, number: int, coordinates: Any, held: Sequence[Any] = ()) -> Any:
+        """One leaf of `unravel`, from its own coordinates."""
+        shape, dtype, free = self.shapes[number], self.leaf_dtypes[number], self._free[number]
+        batch, entries = coordinates.shape[:-1], coordinates.astype(dtype)
+        if free is None:
+            return entries.reshape(batch + shape)
+        start = held[number] if held else np.zeros(shape, dtype)
+        xp = namespace(start) if isinstance(coordinates, np.ndarray) else jnp
+        leaf = xp.broadcast_to(xp.asarray(start, dtype).ravel(), (*batch, math.prod(shape)))
+        if xp is np:
+            leaf = leaf.copy()
+            leaf[..., free] = entries
+        elif len(free):
+            leaf = leaf.at[..., free].set(entries, indices_are_sorted=True, unique_indices=True)
+        return leaf.reshape(batch + shape)
+
+    def held(self, x0: PyTree) -> tuple[Any, ...]:
+        """The leaves that have a fixed entry, and None for the others. Empty if none has."""
+        if not self.fixed:
+            return ()
+        triples = zip(jax.tree.leaves(x0), self.leaf_dtypes, self.fixed, strict=True)
+        return tuple(
+            (leaf if isinstance(leaf, jax.Array) else np.array(leaf)).astype(dtype)
+            if flags
+            else None
+            for leaf, dtype, flags in triples
+        )
+
+    def unravel_covariance(self, matrix: Any) -> Any:
+        """With a row and a column of zeros for each fixed entry."""
+        if not self.fixed:
+            return matrix
+        is_free = self.is_free
+        places = np.maximum(is_free.cumsum() - 1, 0)
+        xp: Any = np if isinstance(matrix, np.ndarray) else jnp
+        return xp.where(np.outer(is_free, is_free), matrix[np.ix_(places, places)], 0)
 
     def name_of(self, index: int) -> str:
         """How a user would index coordinate `index`, such as `['w'][2, 0]`."""
-        for path, shape in zip(self._paths(), self.shapes, strict=True):
-            if index < math.prod(shape):
-                where = [int(i) for i in np.unravel_index(index, shape)]
-                return path + (str(where) if where else "")
-            index -= math.prod(shape)
+        for number, (path, place) in enumerate(zip(self._paths(), self.slices, strict=True)):
+            if index < place.stop:
+                entry, free = index - place.start, self._free[number]
+                where = np.unravel_index(
+                    entry if free is None else free[entry], self.shapes[number]
+                )
+                return path + (str(list(map(int, where))) if where else "")
         raise IndexError(index)
 
-    def spread(self, name: str, given: PyTree, default: float) -> Any:
+    def spread(self, name: str, given: PyTree, default: float | None) -> Any:
         """One number per coordinate, from a scalar, a flat vector, or a prefix of the tree.
 
-        `None` anywhere in `given` stands for `default`.
+        `None` anywhere in `given`, and a key that a dict leaves out, stand for `default`.
         """
-        if len(self.shapes) > 1 and getattr(given, "shape", None) == (self.dim,):
-            return self.ravel([given])
-        indices = self.treedef.unflatten(range(len(self.shapes)))
         leaves = []
         for path, part, shape, dtype in zip(
-            self._paths(), _match(name, given, indices), self.shapes, self.dtypes, strict=True
+            self._paths(), self._parts(name, given), self.shapes, self.dtypes, strict=True
         ):
-            xp: Any = np if is_concrete(part) else jnp
+            if default is None and _has_gap(part):
+                raise ValueError(f"{name} does not match x0: {name}{path} is missing.")
+            xp = namespace(part)
             try:
                 with np.errstate(over="ignore"):
                     array = xp.asarray(_fill(part, default), dtype)
@@ -129,28 +209,57 @@ class Layout:
                 ) from None
         return self.ravel(leaves)
 
+    def filled(self, name: str, given: PyTree, defaults: PyTree) -> PyTree:
+        """`given` as a tree like `x0`, with the leaves of `defaults` in its gaps."""
+        parts = zip(self._parts(name, given), jax.tree.leaves(defaults), strict=True)
+        return self.treedef.unflatten(itertools.starmap(_fill, parts))
+
+    def has_gaps(self, name: str, given: PyTree) -> bool:
+        """Whether `spread` would use its default."""
+        return any(map(_has_gap, self._parts(name, given)))
+
+    def mask(self, name: str, flags: PyTree) -> np.ndarray | None:
+        """One flag a coordinate, from `fixed`, `integrality` or `log_scale`; None for none set."""
+        if flags is None:
+            return None
+        if not is_concrete(flags):
+            raise TypeError(
+                f"{name} decides what is compiled, so it cannot be traced. Pass NumPy or Python "
+                "booleans, and close over them."
+            )
+        mask = self.spread(name, flags, 0)
+        if not np.isin(mask, (0, 1)).all():
+            raise ValueError(
+                f"{name} must hold True or False for each entry of x0, got {flags!r:.80}."
+            )
+        return mask > 0 if mask.any() else None
+
+    @functools.cached_property
+    def _free(self) -> list[np.ndarray | None]:
+        """For each leaf, the places of the entries that are not fixed; None for all."""
+
+        def places(flags: bool | bytes) -> np.ndarray | None:
+            if isinstance(flags, bytes):
+                return np.flatnonzero(~np.frombuffer(flags, bool))
+            return np.zeros(0, int) if flags else None
+
+        return list(map(places, self.fixed or [False] * len(self.shapes)))
+
+    def _parts(self, name: str, given: PyTree) -> list[PyTree]:
+        """The part of `given` that applies to each leaf."""
+        whole = self.unfixed
+        if len(self.shapes) > 1 and getattr(given, "shape", None) == (whole.dim,):
+            pairs = zip(whole.slices, self.shapes, strict=True)
+            return [given[place].reshape(shape) for place, shape in pairs]
+        return list(_match(name, given, self.treedef.unflatten(range(len(self.shapes)))))
+
     def _per_coordinate(self, ends: list[tuple[Any, Any]]) -> tuple[np.ndarray, np.ndarray]:
-        least, most = np.repeat(np.array(ends, self.dtype), list(map(math.prod, self.shapes)), 0).T
+        least, most = np.repeat(np.array(ends, self.dtype), self.sizes, 0).T
         return least, most
 
     def _paths(self) -> list[str]:
         indices = self.treedef.unflatten(range(len(self.shapes)))
         return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(indices)]
-
-
-def read_mask(name: str, x0: PyTree, flags: PyTree) -> np.ndarray | None:
-    """One flag a coordinate, from `integrality` or `log_scale`; None if none is set."""
-    if flags is None:
-        return None
-    if not is_concrete(flags):
-        raise TypeError(
-            f"{name} decides what is compiled, so it cannot be traced. Pass NumPy or Python "
-            "booleans, and close over them."
-        )
-    mask = Layout.of(x0).spread(name, flags, 0)
-    if not np.isin(mask, (0, 1)).all():
-        raise ValueError(f"{name} must hold True or False for each entry of x0, got {flags!r:.80}.")
-    return mask > 0 if mask.any() else None
 
 
 def _float_dtype(path: Any, leaf: Any) -> np.dtype:
@@ -171,7 +280,11 @@ def _integer_dtype(leaf: Any) -> np.dtype | None:
     return np.dtype(jax.dtypes.canonicalize_dtype(dtype)) if dtype.kind in "iu" else None
 
 
-def _fill(part: PyTree, default: float) -> PyTree:
+def _has_gap(part: PyTree) -> bool:
+    return any(leaf is None for leaf in jax.tree.leaves(part, is_leaf=lambda v: v is None))
+
+
+def _fill(part: PyTree, default: float | None) -> PyTree:
     return jax.tree.map(lambda v: default if v is None else v, part, is_leaf=lambda v: v is None)
 
 
@@ -180,24 +293,22 @@ def _children(node: PyTree) -> dict[str, PyTree]:
     return {jax.tree_util.keystr(path): child for path, child in pairs}
 
 
-def _match(name: str, given: PyTree, node: PyTree, path: str = "") -> list[PyTree]:
+def _match(name: str, given: PyTree, node: PyTree, path: str = "") -> Iterator[PyTree]:
     """The part of `given` that applies to each leaf under `node`."""
     count = len(jax.tree.leaves(node))
     if count == 0 or isinstance(node, int) or given is None or jax.tree_util.all_leaves([given]):
-        return [given] * count
+        yield from [given] * count
+        return
     theirs, ours = _children(given), _children(node)
     needed = {key for key, child in ours.items() if jax.tree.leaves(child)}
     for keys, fault in (
-        (needed - set(theirs), "is missing"),
         (set(theirs) - set(ours), "is extra"),
+        (() if isinstance(given, Mapping) else needed - set(theirs), "is missing"),
     ):
         if keys:
             raise ValueError(
                 f"{name} does not match x0: {name}{path}{min(keys)} {fault}. "
                 "Give a scalar, or a tree with the structure of x0."
             )
-    return [
-        part
-        for key, child in ours.items()
-        for part in _match(name, theirs.get(key), child, path + key)
-    ]
+    for key, child in ours.items():
+        yield from _match(name, theirs.get(key), child, path + key)

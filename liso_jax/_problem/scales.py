@@ -29,7 +29,8 @@ def make(
 ) -> tuple[Any, Any]:
     """`Task.sigma` and `Task.narrowing`. `box` is None, or the bounds in natural units."""
     ones = np.ones(layout.dim, layout.dtype)
-    if is_matrix(sigma) and sigma.shape[0] == layout.dim:
+    if is_matrix(sigma) and sigma.shape[0] == layout.unfixed.dim:
+        sigma = sigma[layout.is_free] if layout.fixed else sigma
         require_memory("A full sigma", sigma.shape, layout.dtype, "Give one number a coordinate.")
         with jax.ensure_compile_time_eval():
             matrix = jnp.asarray(sigma, layout.dtype)
@@ -41,7 +42,7 @@ def make(
     if is_concrete(given) and (given <= 0).any():
         index = int(np.argmax(given <= 0))
         raise ValueError(f"sigma{layout.name_of(index)} must be positive, got {given[index]:g}.")
-    if not any(leaf is None for leaf in jax.tree.leaves(sigma, is_leaf=lambda v: v is None)):
+    if not layout.has_gaps("sigma", sigma):
         return given, ones
     xp: Any = np if is_concrete((given, start, box)) else jnp
     if is_log is None:

@@ -8,10 +8,10 @@ import numpy as np
 
 from liso_jax._jax.structs import PyTree, replace, static, struct
 from liso_jax._problem import lattice, pairs, scales
-from liso_jax._problem.checks import is_concrete, whole_number
+from liso_jax._problem.checks import is_concrete, namespace, whole_number
 from liso_jax._problem.constraints import Limits
 from liso_jax._problem.lattice import Lattice
-from liso_jax._problem.layout import Layout, read_mask
+from liso_jax._problem.layout import Layout
 from liso_jax._problem.logarithms import LogScale, require_positive
 
 MAX_BUDGET = 2_000_000_000  # counters are int32, with room for a last batch
@@ -37,24 +37,15 @@ class Task:
     narrowing: jax.Array  # per coordinate, at most 1: what x0 suggests of a sigma left to default
     box: Box | None
     layout: Layout = static()
-    budget: int = static()
     stochastic: bool = static()
     value_dtype: np.dtype = static()
-    before: Any = None  # the evaluations before `budget`'s, less those that `pace` has skipped
     shares_noise: bool = static(default=False)  # true if a batch's points get the same key
     limits: Limits | None = None
     lattice: Lattice | None = None
-    pace: Any = (
-        None  # under a time limit: how much of `budget` an evaluation stands for, at least 1
-    )
-    allowance: Any = None  # the budget as a traced number, in a program that serves any budget
     log_scale: LogScale | None = None
     num_residuals: int = static(default=0)  # whose sum of squares is the value; 0 outside a fit
     may_repeat: bool = static(default=True)  # false if the driver never evaluates a point twice
-
-    @property
-    def most_evals(self) -> Any:
-        return self.budget if self.allowance is None else self.allowance
+    held: tuple[Any, ...] = ()  # the leaves of x0 that have a fixed entry
 
     @property
     def dim(self) -> int:
@@ -67,7 +58,9 @@ class Task:
     @property
     def widths(self) -> jax.Array:
         """The starting standard deviation of each coordinate."""
-        return self.sigma if self.sigma.ndim == 1 else jnp.linalg.norm(self.sigma, axis=1)
+        return (
+            self.sigma if self.sigma.ndim == 1 else namespace(self).linalg.norm(self.sigma, axis=1)
+        )
 
     @property
     def near_widths(self) -> jax.Array:
@@ -83,6 +76,7 @@ class Task:
             + " with constraints" * (self.limits is not None)
             + " with integrality" * is_whole
             + ("" if self.log_scale is None else f" with {self.log_scale.words}")
+            + " with fixed entries" * bool(self.held)
         )
 
     @property
@@ -100,7 +94,7 @@ class Task:
 
     def unravel(self, points: Any) -> PyTree:
         """What the user sees of flat points: a tree like `x0`, in natural units."""
-        return self.layout.unravel(self.to_natural(points))
+        return self.layout.unravel(self.to_natural(points), self.held)
 
     def ravel(self, x: PyTree) -> Any:
         """The flat point that the user sees as `x`."""
@@ -114,25 +108,13 @@ class Task:
         numbers = xp.clip(self.to_natural(points).round(), whole.least, whole.most)
         return xp.where(whole.is_whole, self.to_search(numbers), points)
 
-    def parts_of(self, outcomes: Any) -> tuple[Any, Any, Any]:
-        """The value, levels and residuals, which lie in this order along the first axis.
-
-        What there is none of is None. A known point comes without residuals.
-        """
-        end = 1 + (self.limits.count if self.limits else 0)
-        levels = outcomes[1:end] if self.limits else None
-        return outcomes[0], levels, outcomes[end:] if len(outcomes) > end else None
-
-    def paced(self, evaluations: Any) -> Any:
-        """The part of the budget that so many evaluations stand for."""
-        return evaluations if self.pace is None else evaluations * self.pace
-
     def clip(self, points: jax.Array) -> jax.Array:
         """Brings a point, or the columns of a (dim, n) array, inside the bounds."""
         if self.box is None:
             return points
         shape = (-1,) + (1,) * (points.ndim - 1)
-        return jnp.clip(points, self.box.lower.reshape(shape), self.box.upper.reshape(shape))
+        xp: Any = namespace(self.box) if isinstance(points, np.ndarray) else jnp
+        return xp.clip(points, self.box.lower.reshape(shape), self.box.upper.reshape(shape))
 
     def is_valid(self) -> jax.Array:
         """The checks of `make_task` again, for values that were traced then."""
@@ -159,16 +141,15 @@ def make_task(
     x0: PyTree,
     sigma: PyTree,
     bounds: Any,
-    budget: int,
     stochastic: bool,
     value_dtype: Any = float,
     integrality: PyTree = None,
     log_scale: PyTree = None,
+    fixed: PyTree = None,
 ) -> Task:
     """Checks and flattens the arguments that every entry point shares."""
-    is_whole = read_mask("integrality", x0, integrality)
-    is_log = read_mask("log_scale", x0, log_scale)
-    layout = Layout.of(x0, is_whole)
+    layout = Layout.of(x0, fixed, integrality)
+    is_whole, is_log = layout.mask("integrality", integrality), layout.mask("log_scale", log_scale)
     leaves = [
         (np if is_concrete(leaf) else jnp).asarray(leaf, dtype)
         for leaf, dtype in zip(jax.tree.leaves(x0), layout.dtypes, strict=True)
@@ -187,9 +168,9 @@ def make_task(
         narrowing=narrowing,
         box=box,
         layout=layout,
-        budget=budget,
         stochastic=bool(stochastic),
         value_dtype=np.dtype(jax.dtypes.canonicalize_dtype(value_dtype)),
+        held=layout.held(x0),
     )
     task = task if is_whole is None else _in_whole_numbers(task, is_whole, is_log)
     return task if is_log is None else _in_logarithms(task, is_log)

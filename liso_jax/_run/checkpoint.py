@@ -1,7 +1,6 @@
-"""Saving a compiled run, and going on from what was saved."""
+"""Saving a compiled search, and going on from what was saved."""
 
 import contextlib
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,152 +9,241 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._jax.fingerprint import is_key
-from liso_jax._jax.structs import PyTree, replace
+from liso_jax import _clock
+from liso_jax._jax.fingerprint import digest, is_key, parts_of
+from liso_jax._jax.structs import PyTree, signature
 from liso_jax._methods.base import answer
 from liso_jax._methods.state import Tally
-from liso_jax._run import identity
+from liso_jax._phases.phase import Run, Start
+from liso_jax._phases.search import Searching
 from liso_jax._run.compiling import compiled
-from liso_jax._run.job import Job, Past, signature
+from liso_jax._run.job import Job, opening
 from liso_jax._run.loop import Carry
-from liso_jax._run.search import for_any_budget
-from liso_jax._run.team import Team
-from liso_jax._store import files
-from liso_jax._store import snapshot as checkpoint_file
+from liso_jax._run.process_group import ProcessGroup
+from liso_jax._store import files, identity, snapshot
 from liso_jax._store.files import FilePath
 
 _LEAST_SECONDS = 1.0  # between two saves
 _SAVING_SHARE = 0.02  # of the run's time, at most
 _SCALE_POINTS = 64  # their deviation is within about a tenth of the true one
+_WORDS = {
+    "kind": "its kind",
+    "shapes": "the shapes or dtypes",
+    "bounds": "the bounds",
+    "limits": "the constraints' limits",
+    "integrality": "which numbers are whole",
+    "fixed": "the fixed entries",
+    "key": "the key",
+    "args": "the function's arguments",
+    "method": "the method",
+    "start": "the start",
+    "settings": "the method's settings",
+    "function": "the function",
+}
 
 
 class Checkpoint:
-    """The file of one call, if it has one. Only the team's leader touches it."""
+    """The file of one call, if it has one. Only the group's leader touches it."""
 
-    def __init__(self, path: FilePath | None, job: Job, past: Past | None, team: Team) -> None:
-        self._given, self._job, self._past, self._team = path, job, past, team
+    def __init__(self, path: FilePath | None, group: ProcessGroup) -> None:
+        self._given, self._group = path, group
         self._path: Path | None = None  # set only in the process that saves
         self._lock = contextlib.ExitStack()
         self._saved_step: int | None = None
-        self._due_at = 0.0
+        self._due_at = -np.inf
 
     @property
     def is_due(self) -> bool:
-        return time.monotonic() >= self._due_at
+        return _clock.now() >= self._due_at
 
     def close(self) -> None:
         self._lock.close()
+
+    def open(self, job: Job, place: int) -> tuple[Job, Run, Carry]:
+        """Takes the file. Returns the job that is left, the run before its search, and a carry."""
+        stored = None
+        if self._group.most(self._given is not None)[0]:
+            stored = self._group.from_leader(lambda: self._read(job))
+        if stored is not None:
+            self._confirm(job, *stored)
+        before, carry = compiled(opening, job.mesh, job.for_any_budget(), stored is None)()
+        if stored is not None:
+            job, carry = self._go_on(job, place, before, *stored)
+            self._saved_step = int(carry.step)
+        return job, before, carry
 
     def save(self, job: Job, carry: Carry) -> None:
         """Writes the file, unless the run has made no step since it was written or read."""
         if self._path is None or int(carry.step) == self._saved_step:
             return
-        carry = _local(carry)
-        estimate, scale = compiled(_outline, None, for_any_budget(_local(job)), quick=True)(carry)
-        began, groups = time.monotonic(), _groups(carry)
+        carry, search = _local(carry), job.plan.search
+        outline = jax.device_get(
+            compiled(_outline, None, _local(job).for_any_budget())(carry.state)
+        )
+        began, groups = _clock.now(), _groups(carry)
         header = {
             "identity": self._identity,
             "first": int(carry.first),
-            "goal": int(carry.first) + job.task.budget,
-            "batch_size": job.method._size(job.task),
+            "goal": int(carry.first) + search.budget,
+            "batch_size": search.size,
             "signatures": {name: signature(tree) for name, tree in groups.items()},
         }
-        arrays = {"answer": estimate, "scale": scale, **carry.tally._asdict()}
+        arrays = outline | carry.state.tally._asdict()
         for name, tree in groups.items():
             arrays |= {f"{name}/{i}": a for i, a in enumerate(jax.tree.leaves(tree))}
-        checkpoint_file.write(self._path, header, arrays)
+        snapshot.write(self._path, header, arrays)
         self._saved_step = int(carry.step)
-        now = time.monotonic()
+        now = _clock.now()
         self._due_at = now + max(_LEAST_SECONDS, (now - began) / _SAVING_SHARE)
 
-    def restore(self) -> tuple[Job, Carry] | None:
-        """Takes the file. Returns the job that is left and where it stands, if any was saved."""
-        (is_wanted,) = self._team.most(self._given is not None)
-        if not is_wanted or (stored := self._team.from_leader(self._open)) is None:
-            return None
-        job, carry = self._go_on(*stored)
-        self._saved_step = int(carry.step)
-        return job, carry
-
-    def _open(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
-        path = files.file_path(self._given, "checkpoint")
-        self._identity = identity.describe(self._job, self._past)
+    def _read(self, job: Job) -> tuple[dict[str, Any], dict[str, Any], bool] | None:
+        """Also whether the function is known to be the same."""
+        path, self._identity = files.file_path(self._given, "checkpoint"), _identify(job)
         try:
-            self._lock.enter_context(files.locked(path))
+            has_run = self._lock.enter_context(files.checkpoint(path))
             self._path = path
         except files.InUseError:
             # Without a common mesh, each process of a distributed script repeats the same run.
-            if jax.process_count() == 1 or not self._team.is_alone:
+            if jax.process_count() == 1 or not self._group.is_alone:
                 raise
             warnings.warn(
                 f"{path} is in use by another run, so process {jax.process_index()} does not save "
                 "to it. If their runs differ, give each a path of its own.",
                 stacklevel=2,
             )
-        if not path.exists() or path.stat().st_size == 0:
+            has_run = files.holds_data(path)
+        if not has_run:
             return None
-        header, arrays = checkpoint_file.read(path)
-        if difference := identity.difference(header["identity"], self._identity):
-            raise ValueError(
-                f"{path} is the checkpoint of another run: it differs in {difference}. "
-                "Call as before, or give another path."
-            )
-        if (beyond := int(arrays["num_evals"]) - self._goal - self._job.reserve) > 0:
-            raise ValueError(
-                f"{path} has gone {beyond:,} evaluations beyond this budget. Raise the budget, or "
-                "give another path."
-            )
-        return header, arrays
+        header, arrays = snapshot.read(path)
+        stored, ours = header["identity"], self._identity
+        is_comparable = stored["software"] == ours["software"]
+        for part in ["given"] + ["computed"] * is_comparable:
+            known = {k: v for k, v in ours[part].items() if k not in stored.get("unknown", ())}
+            if key := identity.difference(stored[part], known):
+                raise self._refusal(f"it differs in {_WORDS.get(key, key)}")
+        return header, arrays, is_comparable and not job.evaluate.function.calls_host
 
-    @property
-    def _goal(self) -> int:
-        before = 0 if self._past is None else int(self._past.tally.num_evals)
-        return before + self._job.task.budget
+    def _confirm(self, job: Job, _: Any, arrays: dict[str, Any], is_same: bool) -> None:
+        points, claims = arrays["witness_points"], arrays["witness_values"]
+        rows = np.flatnonzero(np.isfinite(claims[:, 0]))
+        if is_same or not len(rows):
+            return
+        # Inside a program a constraint near its limit may round otherwise, by any amount.
+        width = claims.shape[1] if job.evaluate.function.calls_host else 1
+        evaluate = compiled(_evaluation, job.mesh, job.for_any_budget())
 
-    def _go_on(self, header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Job, Carry]:
-        counts = {name: arrays[name] for name in Tally._fields if name in arrays}
-        tally = Tally.start(self._job.task)._replace(**counts)
-        signatures = header["signatures"]
-        extra = _filled(self._job.first_extra(), "extra", signatures.get("extra", []), arrays)
-        # Its writer may have kept no reserve.
-        goal = max(self._goal + self._job.refund(extra), int(tally.num_evals))
-        if identity.method_name(header["identity"]) != type(self._job.method).__name__:
+        def again(place: int, attempt: int) -> np.ndarray:
+            row = evaluate(points[rows[place] % len(points)], np.int32(rows[place] + attempt))
+            return np.asarray(_local(row))[:width]
+
+        scale, sign = float(_tally_of(arrays).scale), job.plan.sign
+        with self._group.jointly():
+            if words := identity.confirm(again, claims[rows, :width], scale, sign):
+                raise self._refusal(words)
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"{self._given} is the checkpoint of another run: {reason}. It was left untouched. "
+            "Call as before, or give another path."
+        )
+
+    def _go_on(
+        self, job: Job, place: int, before: Run, header: Any, arrays: dict[str, Any], _: bool
+    ) -> tuple[Job, Carry]:
+        plan, tally, signatures = job.plan, _tally_of(arrays), header["signatures"]
+        goal, spent = int(_local(before.tally.num_evals)) + plan.search.budget, int(tally.num_evals)
+        if (beyond := spent - goal - plan.reserve) > 0:
+            raise ValueError(
+                f"{self._given} has gone {beyond:,} evaluations beyond this budget. Raise the "
+                "budget, or give another path."
+            )
+        extra = _filled(plan.search.first_extra(), "extra", signatures.get("extra", []), arrays)
+        goal = max(goal + plan.refund(extra), spent)  # its writer may have kept no reserve
+        if header["identity"]["computed"]["method"] != type(plan.search.method).__name__:
             signatures = signatures | {"search": None}  # a later release has another default
+        run = before._replace(tally=tally, extra=extra, start=None)
 
-        def leg(first: int) -> tuple[Job, dict[str, PyTree]]:
-            """The job from evaluation `first` on, and the stored groups that fit it."""
-            job = replace(self._job, task=replace(self._job.task, budget=goal - first))
-            begin = compiled(Job.begin, job.mesh, for_any_budget(job))  # it may need the mesh
-            return job, {
-                name: _filled(like, name, signatures[name], arrays)
-                for name, like in _groups(jax.eval_shape(begin, None)).items()
-                if signature(like) == signatures.get(name)
-            }
+        def leg(first: int) -> tuple[Job, Any, dict[str, PyTree]]:
+            """The job from evaluation `first` on, its start, and the stored groups that fit it."""
+            rest = job.with_plan(plan.with_search_budget(goal - first))
+            begin = compiled(_begin, job.mesh, rest.for_any_budget(), place)
+            groups = _groups(jax.eval_shape(begin, run._replace(known=None)))
+            fitting = (name for name in groups if signature(groups[name]) == signatures.get(name))
+            return rest, begin, {n: _filled(groups[n], n, signatures[n], arrays) for n in fitting}
 
-        job, groups = leg(header["first"])
-        plan = goal, job.method._size(job.task)
-        if len(groups) == 3 and plan == (header["goal"], header["batch_size"]):
-            (step, *history), first = groups["place"], jnp.asarray(np.int32(header["first"]))
-            return job, Carry(first, step, tally, groups["search"], groups["extra"], *history)
-        job, groups = leg(int(tally.num_evals))
-        past = Past(tally, groups.get("search"), extra)
-        if "search" not in groups:
-            warnings.warn(
-                f"The method's state in {self._given} does not fit this release or this budget. "
-                "The search starts again from the stored answer and scale, and keeps the best "
-                "point and the counts.",
-                stacklevel=2,
-            )
-            past = past._replace(restart=(arrays["answer"], arrays["scale"]))
-        return job, compiled(Job.begin, job.mesh, for_any_budget(job), quick=True)(past)
+        rest, _, groups = leg(header["first"])
+        is_as_planned = (goal, plan.search.size) == (header["goal"], header["batch_size"])
+        if is_as_planned and {"search", "place"} <= groups.keys():
+            step, *history = groups["place"]
+            state = jax.tree.map(jnp.asarray, Searching(tally, groups["search"], extra))
+            return rest, Carry(jnp.asarray(np.int32(header["first"])), step, state, *history)
+        rest, begin, groups = leg(spent)
+        if "search" in groups:
+            return rest, begin(run._replace(start=Start(job.task.x0, None, groups["search"], True)))
+        warnings.warn(
+            f"The method's state in {self._given} does not fit this release or this budget. "
+            "The search starts again from the stored answer and scale, and keeps the best "
+            "point and the counts.",
+            stacklevel=2,
+        )
+        return rest, begin(run._replace(start=Start(arrays["answer"], arrays["scale"])))
 
 
-def _outline(job: Job, carry: Carry) -> tuple[jax.Array, jax.Array]:
-    """The answer and the scale. The scale is read off points, which any method can draw."""
-    method, state = job.method, job.loop().state(carry)
-    keys = jax.random.split(job.key, -(-_SCALE_POINTS // method._size(job.task)))
-    points = jax.vmap(lambda key: method._draw(key, state).points)(keys)
-    return answer(method, state), points.std((0, 2))
+def _identify(job: Job) -> dict[str, Any]:
+    plan, task, function = job.plan, job.task, job.evaluate.function
+    method, limits, (given, computed) = (
+        plan.search.method,
+        task.limits,
+        plan.identity(function, job.key),
+    )
+    held = jax.tree.leaves(task.held)
+    return {
+        "given": {
+            "log_scale": task.log_scale and task.log_scale.words,
+            "kind": plan.kind,
+            "shapes": digest(parts_of((task.layout.shapes, task.dtype.name))),
+            "bounds": digest(task.given_box or ()),
+            "limits": digest((limits.lower, limits.upper) if limits else ()),
+            "integrality": digest([task.lattice.is_whole] if task.lattice else ()),
+            "fixed": digest([task.layout.fixed_words, *held]) if held else None,
+            **given,
+        },
+        "computed": {
+            "method": type(method).__name__,
+            **computed,
+            "start": digest([task.x0]),
+            "settings": digest(parts_of(method)),
+            "function": function.digest,
+        },
+        "software": identity.software(),
+    }
+
+
+def _begin(job: Job, place: int, before: Run) -> Carry:
+    return job.loop(place).begin(before)
+
+
+def _evaluation(job: Job, point: jax.Array, number: jax.Array) -> jax.Array:
+    key = jax.random.fold_in(jax.random.split(job.key, 5)[4], number)  # that no batch has
+    return job.evaluate.row_at(job.task, point, key)
+
+
+def _outline(job: Job, state: Searching) -> dict[str, jax.Array]:
+    """What any later release can use. The scale is read off points, which any method can draw."""
+    search = job.plan.search
+    keys = jax.random.split(job.key, -(-_SCALE_POINTS // search.size))
+    points = jax.vmap(lambda key: search.ask(key, state).points)(keys)
+    witnesses = search.witnesses(state, lambda point, number: _evaluation(job, point, number))
+    return {
+        "answer": answer(search.method, search.state_of(state)),
+        "scale": points.std((0, 2)),
+        "witness_points": witnesses.points,
+        "witness_values": witnesses.values,
+    }
+
+
+def _tally_of(arrays: dict[str, Any]) -> Tally:
+    return Tally(*(arrays[name] for name in Tally._fields))
 
 
 def _local(tree: PyTree) -> PyTree:
@@ -165,7 +253,7 @@ def _local(tree: PyTree) -> PyTree:
 
 def _groups(carry: Carry) -> dict[str, PyTree]:
     place = carry.step, carry.rows, carry.row
-    return {"extra": carry.extra, "search": carry.search, "place": place}
+    return {"extra": carry.state.extra, "search": carry.state.search, "place": place}
 
 
 def _filled(like: PyTree, group: str, stored: list[str], arrays: dict[str, Any]) -> PyTree:

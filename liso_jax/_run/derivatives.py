@@ -18,8 +18,8 @@ from liso_jax._problem.checks import is_concrete, require_memory
 from liso_jax._problem.task import Box
 from liso_jax._run import sharding
 from liso_jax._run.differentials import Differentials, by_moving
+from liso_jax._run.job import Job
 from liso_jax._run.result import Result
-from liso_jax._run.search import Search
 
 _NEAR = 0.1  # in starting widths: the longest way from an answer to its minimum
 _NEWTON_STEPS = 8
@@ -32,32 +32,34 @@ def held_constant(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a if is_concrete(a) else jax.lax.stop_gradient(a), tree)
 
 
-def with_derivatives(result: Result, job: Search) -> Result:
+def with_derivatives(result: Result, job: Job) -> Result:
     """`result`, whose points and values now follow the leaves of `job`."""
     if is_concrete(job):
         return result
     found = result.x, result.fun, result.best_x, result.best_fun
     x, fun, best_x, best_fun = _at_minimum(found, job)
-    aux = None if job.with_aux is None else _aux_at(result.aux, x, job)
+    aux = None if result.aux is None else _aux_at(result.aux, x, job)
     return replace(result, x=x, fun=fun, best_x=best_x, best_fun=best_fun, aux=aux)
 
 
 @jax.custom_jvp
-def _aux_at(aux: PyTree, x: PyTree, job: Search) -> PyTree:
+def _aux_at(aux: PyTree, x: PyTree, job: Job) -> PyTree:
     return aux
 
 
 @functools.partial(_aux_at.defjvp, symbolic_zeros=True)
 def _follow_aux(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
-    def aux(moved: tuple[PyTree, Search]) -> PyTree:
+    def aux(moved: tuple[PyTree, Job]) -> PyTree:
         x, job = moved
-        return sharding.on_every_device(job.mesh, Traced.__call__)(job.with_aux, x, job.key)[1]
+        return sharding.on_every_device(job.mesh, Traced.__call__)(
+            job.evaluate.function, x, job.key
+        ).aux
 
     return _aux_at(*primals), jax.jvp(*by_moving(aux, primals[1:], tangents[1:]))[1]
 
 
 @jax.custom_jvp
-def _at_minimum(found: tuple[Any, ...], job: Search) -> tuple[Any, ...]:
+def _at_minimum(found: tuple[Any, ...], job: Job) -> tuple[Any, ...]:
     return found
 
 
@@ -65,7 +67,7 @@ def _at_minimum(found: tuple[Any, ...], job: Search) -> tuple[Any, ...]:
 def _follow(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, ...]:
     found, job = primals
     task = job.task
-    cannot = f"liso_jax.{job.entry_point} has no derivative here"
+    cannot = f"liso_jax.{job.plan.entry_point} has no derivative here"
     if task.stochastic:
         raise TypeError(f"{cannot}: with stochastic=True it sees only samples of fun. {_MEND}")
     if task.limits is not None or task.lattice is not None:
@@ -94,17 +96,18 @@ def _follow(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, .
     d_x, d_value = _shift(landscape, is_valid, local.d_value, local.d_slope, d_box)
     if task.log_scale is not None:
         d_x *= task.log_scale.slopes(task.to_natural(x))
-    moved = task.layout.unravel(d_x), job.sign * d_value
+    d_held = jax.jvp(*by_moving(lambda job: job.task.held, job, tangents[1]))[1]
+    moved = task.layout.unravel(d_x, d_held), job.plan.sign * d_value
     return found, (*moved, *moved)
 
 
-def _value(x: jax.Array, job: Search) -> jax.Array:
+def _value(x: jax.Array, job: Job) -> jax.Array:
     evaluate = sharding.on_every_device(job.mesh, Traced.__call__)
-    return evaluate(job.function, job.task.unravel(x), job.key).ravel()[0]
+    return evaluate(job.evaluate.function, job.task.unravel(x), job.key).values
 
 
 @jax.jit
-def _way_to_minimum(answer: jax.Array, job: Search) -> tuple[jax.Array, jax.Array]:
+def _way_to_minimum(answer: jax.Array, job: Job) -> tuple[jax.Array, jax.Array]:
     """From the answer to where Newton's method leads, and whether that is a minimum nearby.
 
     One step cannot tell: in a curved valley it leads only to the floor.

@@ -9,9 +9,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from liso_jax._jax.fingerprint import fingerprint
 from liso_jax._jax.structs import PyTree
-from liso_jax._run.search import Search
+from liso_jax._run.job import Job
 
-Value = Callable[[jax.Array, Search], jax.Array]
+Value = Callable[[jax.Array, Job], jax.Array]
 
 
 class Differentials(NamedTuple):
@@ -23,8 +23,8 @@ class Differentials(NamedTuple):
     d_slope: jax.Array
 
     @classmethod
-    def at(cls, x: jax.Array, value: Value, job: Search, tangent: Search | None) -> "Differentials":
-        def of_job(job: Search) -> tuple[jax.Array, jax.Array]:
+    def at(cls, x: jax.Array, value: Value, job: Job, tangent: Job | None) -> "Differentials":
+        def of_job(job: Job) -> tuple[jax.Array, jax.Array]:
             return jax.value_and_grad(value)(x, job)
 
         def forward() -> Differentials:
@@ -39,7 +39,7 @@ class Differentials(NamedTuple):
             terms = [(slopes[index] * tangents[index]).sum() for index in slopes]
             return jax.grad(value)(x, job), sum(terms, jnp.zeros_like(level)).astype(level.dtype)
 
-        if "custom_vjp_call" not in job.function.program.fingerprint.primitives:
+        if "custom_vjp_call" not in job.evaluate.function.program.fingerprint.primitives:
             return forward()
         # Only reverse mode follows such a rule, and not every rule has a derivative of its own.
         slope, d_value = backward(x)
@@ -78,7 +78,7 @@ def _can_run(function: Callable[[], Any]) -> bool:
         return False
 
 
-def _differences(function: Callable[[jax.Array], PyTree], x: jax.Array, job: Search) -> PyTree:
+def _differences(function: Callable[[jax.Array], PyTree], x: jax.Array, job: Job) -> PyTree:
     """Central ones by each coordinate, inside the bounds. The step balances rounding and bias."""
     task = job.task
     steps = float(jnp.finfo(x.dtype).eps) ** (1 / 3) * jax.lax.stop_gradient(task.widths)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from liso_jax._jax.structs import PyTree, static, struct
-from liso_jax._phases.uncertainty import Doubt, Uncertainty, least_budget
+from liso_jax._phases.standard_errors import Doubt, Uncertainty, least_budget
 from liso_jax._problem.layout import Layout
 from liso_jax._run.result import Result
 
@@ -32,8 +32,8 @@ class Fit(Result):
     Attributes:
         residuals: Those at `x`, in the structure that the function returns.
         standard_error: A tree like `x`. It is infinite for a parameter that the data cannot fix or
-            that rests on a bound, and `message` names it. It is 0 for one that is whole or has
-            equal bounds, and NaN if it was not measured.
+            that rests on a bound, and `message` names it. It is 0 for one that is fixed, whole or
+            between equal bounds, and NaN if it was not measured.
         covariance: A matrix over the entries of `x`, in the order of `jax.tree.leaves`.
     """
 
@@ -70,7 +70,7 @@ def fit_of(result: Result, residuals: PyTree, layout: Layout, found: Uncertainty
         **vars(result),
         residuals=residuals,
         standard_error=errors,
-        covariance=found.covariance,
+        covariance=layout.unravel_covariance(found.covariance),
         _doubts=found.doubts,
         _layout=layout,
     )

@@ -13,7 +13,7 @@ from liso_jax._phases.posterior.draws import weights_to_indices
 from liso_jax._phases.posterior.estimates import Estimates
 from liso_jax._phases.posterior.verdict import Verdict
 from liso_jax._problem import checks
-from liso_jax._problem.layout import Layout
+from liso_jax._problem.task import Task
 
 
 @struct
@@ -48,16 +48,17 @@ class Posterior:
     _verdict: jax.Array
 
     @classmethod
-    def of(cls, found: Estimates, layout: Layout) -> "Posterior":
+    def of(cls, found: Estimates, task: Task) -> "Posterior":
+        layout = task.layout
         return cls(
-            mean=layout.unravel(found.mean),
-            std=layout.unravel(found.std),
-            covariance=found.covariance,
+            mean=layout.unravel(found.mean, task.held),
+            std=layout.in_floats.unravel(found.std),
+            covariance=layout.unravel_covariance(found.covariance),
             log_evidence=found.log_evidence,
             effective_sample_size=found.ess,
             pareto_k=found.pareto_k,
             success=found.verdict == Verdict.SOUND.value,
-            draws=layout.unravel(found.draws),
+            draws=layout.unravel(found.draws, task.held),
             weights=found.weights,
             num_evals=found.num_evals,
             num_failed=found.num_failed,

@@ -1,12 +1,14 @@
 """What a run returns."""
 
 import enum
+import itertools
 from typing import Any
 
 import jax
 import numpy as np
 
 from liso_jax._jax.structs import PyTree, static, struct
+from liso_jax._phases.warm_start import WarmStart
 from liso_jax._problem.constraints import Names
 
 
@@ -24,6 +26,14 @@ class Status(enum.IntEnum):
     STOPPED = 8
     INFEASIBLE = 9
     OUT_OF_TIME = 10
+    UNCONFIRMED = 11
+    ALL_EQUAL = 12
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """A result holds its status as an array."""
+        is_array = hasattr(value, "item") and np.ndim(value) == 0
+        return cls(value.item()) if is_array else None
 
     @property
     def message(self) -> str:
@@ -31,6 +41,13 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+SUCCESSES = (
+    Status.BUDGET_SPENT,
+    Status.TARGET_REACHED,
+    Status.CONVERGED,
+    Status.STOPPED,
+    Status.OUT_OF_TIME,
+)
 _MESSAGES = {
     Status.BUDGET_SPENT: "The budget was used to its end.",
     Status.TARGET_REACHED: "A value reached the target.",
@@ -40,8 +57,10 @@ _MESSAGES = {
         "bounds."
     ),
     Status.UNBOUNDED: (
-        "The objective is unbounded: at best_x it returned -inf (+inf when maximizing). Set "
-        "bounds, or return NaN for points that should be ignored."
+        "The objective is unbounded: at best_x it returned -inf (+inf when maximizing), or the "
+        "search ran off millions of sigmas while it kept gaining. Set bounds, check that the "
+        "constraints can be met together, or return NaN for points that should be ignored. If the "
+        "optimum does lie that far off, start nearer or raise sigma."
     ),
     Status.BETWEEN_BASINS: (
         "The average lies between basins: it is worse than the points it averages. Use best_x, "
@@ -59,14 +78,26 @@ _MESSAGES = {
         "together, then raise the budget."
     ),
     Status.OUT_OF_TIME: "The time that max_seconds allows was used up before the budget.",
+    Status.UNCONFIRMED: "The function has not confirmed the best value, so x cannot be relied on.",
+    Status.ALL_EQUAL: (
+        "All finite values were equal, so the search learnt nothing. The function may ignore x, be "
+        "flat around x0 (raise sigma), or have a constant term that rounds the rest away (subtract "
+        "it, or enable jax_enable_x64)."
+    ),
 }
 _NOISE = (
-    " fun gave two different values at one point. If it is noisy, x may only have been lucky: pass "
+    "fun gave two different values at one point. If it is noisy, x may only have been lucky: pass "
     "stochastic=True. Or else a value from known or resume was wrong."
 )
+_GAINING = "The search was still gaining, so a larger budget may find a better point."
 WRONG_KNOWN = (
     "The best value in known is not what fun gives at its point, so it was replaced. If the next "
-    "best was wrong too, the rest were left out."
+    "best was wrong too, the rest were left out. If fun has changed, leave known out."
+)
+CHANGED = (
+    "fun or a constraint gives another value than it did in resume, so the search started again "
+    "from the earlier answer. If fun has changed, that is right. If it is noisy, pass "
+    "stochastic=True."
 )
 
 
@@ -86,22 +117,15 @@ class History:
 
 
 @struct
-class Learnt:
-    """The method's state, for `resume`."""
-
-    search: PyTree
-    source: str = static()  # the method and the entry point, in words
-    terms: PyTree = None
-
-
-@struct
 class Remarks:
     """What `message` says besides the status."""
 
     is_noisy: Any  # though it was not declared so
-    culprit: Any  # the level with the largest violation
+    is_gaining: Any
+    had_wrong_known: Any
+    has_changed: Any
+    culprit: Any  # the constraint's entry with the largest violation
     names: Names | None = static()
-    had_wrong_known: Any = None
 
 
 @struct
@@ -115,7 +139,8 @@ class Result:
         best_fun: Its value.
         num_evals: The evaluations used, the closing one and those of `resume` included.
         num_failed: How many of them were not finite.
-        success: Whether `x` can be used.
+        success: Whether the function, as it is now, gave `fun` at a feasible `x`, in a search that
+            neither diverged nor saw only equal values.
         status: A `Status` code.
         history: The run's progress.
         violation: The largest violation of a constraint at `x`, in its own units; else 0.
@@ -133,23 +158,24 @@ class Result:
     history: History
     violation: Any = 0.0
     aux: Any = None
-    _learnt: Learnt | None = None
+    _warm: WarmStart | None = None
     _remarks: Remarks | None = None
 
     @property
     def message(self) -> Any:
         """The status in words, or a list of them for a vmapped result. Read it outside `jit`."""
-        remarks = self._remarks or Remarks(False, 0, None)
+        remarks = self._remarks or Remarks(False, False, False, False, 0, None)
 
-        def words(status: int, violation: float, is_noisy: bool, culprit: int, wrong: Any) -> str:
-            message = Status(status).message
+        def words(status: int, violation: float, culprit: int, *flags: bool) -> str:
+            parts = [Status(status).message]
             if status == Status.INFEASIBLE and remarks.names:
                 amount = f"is off by {violation:.3g}" if violation < np.inf else "is not finite"
-                message += f" At x, {remarks.names.of(culprit)} {amount}."
-            return message + _NOISE * bool(is_noisy) + f" {WRONG_KNOWN}" * bool(wrong)
+                parts.append(f"At x, {remarks.names.of(culprit)} {amount}.")
+            parts += itertools.compress((_NOISE, _GAINING, WRONG_KNOWN, CHANGED), flags)
+            return " ".join(parts)
 
-        notes = remarks.is_noisy, remarks.culprit, remarks.had_wrong_known
-        facts = self.status, self.violation, *notes
+        flags = remarks.is_noisy, remarks.is_gaining, remarks.had_wrong_known, remarks.has_changed
+        facts = self.status, self.violation, remarks.culprit, *flags
         return np.vectorize(words, [object])(*map(np.asarray, facts)).tolist()
 
     def __repr__(self) -> str:
@@ -164,9 +190,3 @@ class Result:
         )
         shown += ("violation",) * bool(self._remarks and self._remarks.names)
         return f"Result({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
-
-
-def attach_result(error: BaseException, result: Any) -> None:
-    """Lets an error that ends a run hand over its work."""
-    error.result = result  # type: ignore[attr-defined]
-    error.add_note("The work so far is in this exception's `result`: sys.last_value.result.")

@@ -40,10 +40,11 @@ class Format:
     def write(self, path: FilePath, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
         """Replaces the file whole. A key is stored as its data, and bfloat16 as float32."""
         text = json.dumps({"format": self.name, "version": self.version, **header})
-        with files.replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-            for name, array in {"header": text, **arrays}.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                    np.lib.format.write_array(entry, _storable(array), allow_pickle=False)
+        entries: Any = {
+            name: _storable(array) for name, array in {"header": text, **arrays}.items()
+        }
+        with files.replacing(path) as file:
+            np.savez(file, **entries)
 
     def read(
         self, path: FilePath, interpret: Callable[[dict[str, Any], dict[str, np.ndarray]], T]

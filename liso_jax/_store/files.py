@@ -69,27 +69,30 @@ def naming_failures(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Keeps other runs off `path` until the block ends or the process dies.
+def checkpoint(path: Path) -> Iterator[bool]:
+    """Keeps other runs off `path` until the block ends or the process dies. Makes its folder.
 
-    Where no lock can be had, as on some cluster file systems, the block runs without one.
+    Yields whether there is a run to go on from.
     """
+    with naming_failures(path):
+        Path(os.path.realpath(path)).parent.mkdir(parents=True, exist_ok=True)
     target = target_of(path)
     lock_path = target.with_name(f".{target.name}.lock")
     with contextlib.ExitStack() as stack:
-        try:
-            # The fallback is a marker file, which would outlive a kill.
-            stack.enter_context(filelock.FileLock(lock_path, timeout=0, fallback_to_soft=False))
-            is_ours = os.name == "posix"  # elsewhere filelock removes the file itself
-        except filelock.Timeout:
-            raise InUseError(
-                f"{path} is in use by another run. It was left untouched. Give another path."
-            ) from None
-        except OSError as error:
-            is_ours = not isinstance(error, PermissionError)
-        if is_ours:
+        if os.access(target.parent, os.W_OK):  # else the file can only be read
+            try:
+                stack.enter_context(filelock.FileLock(lock_path, timeout=0))
+            except filelock.Timeout:
+                raise InUseError(
+                    f"{path} is in use by another run. It was left untouched. Give another path."
+                ) from None
             stack.callback(_remove, lock_path)
-        yield
+        yield holds_data(path)
+
+
+def holds_data(path: Path) -> bool:
+    """An empty file, as `mktemp` leaves one, is as good as none."""
+    return path.exists() and path.stat().st_size > 0
 
 
 def _remove(path: Path) -> None:

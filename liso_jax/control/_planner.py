@@ -211,7 +211,7 @@ class Planner:
 def _action_task(action: PyTree, sigma: PyTree, bounds: PyTree) -> Task:
     """An action's layout, scale and bounds."""
     try:
-        task = make_task(action, sigma, bounds, budget=1, stochastic=False)
+        task = make_task(action, sigma, bounds, stochastic=False)
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("x0", "action")) from None
     if task.sigma.ndim != 1:

@@ -36,7 +36,7 @@ class Case:
     def task_for(self, method: Method) -> Task:
         if method.sigma is None:
             return self.task
-        scaled = _task(self.problem, method.sigma, self.task.budget)
+        scaled = _task(self.problem, method.sigma)
         return replace(self.task, sigma=scaled.sigma, narrowing=scaled.narrowing)
 
     def seeds(self, numbers: np.ndarray) -> tuple[np.ndarray, jax.Array]:
@@ -59,13 +59,11 @@ class Case:
         return starts.astype(task.dtype), keys
 
 
-def prepare(
-    problems: Mapping[str, Problem], key: jax.Array, budget: int, mesh: Mesh | None
-) -> list[Case]:
+def prepare(problems: Mapping[str, Problem], key: jax.Array, mesh: Mesh | None) -> list[Case]:
     cases = []
     for name, problem in problems.items():
         try:
-            cases.append(_case(name, problem, key, budget, mesh))
+            cases.append(_case(name, problem, key, mesh))
         except Exception as error:
             error.add_note(f"This is in problems[{name!r}].")
             raise
@@ -93,17 +91,19 @@ def calls_host(case: Case) -> bool:
     return any(each is not None and each.calls_host for each in (case.objective, case.noiseless))
 
 
-def _task(problem: Problem, sigma: Any, budget: int) -> Task:
+def _task(problem: Problem, sigma: Any) -> Task:
     masks = {"integrality": problem.integrality, "log_scale": problem.log_scale}
-    return make_task(problem.x0, sigma, problem.bounds, budget, problem.stochastic, **masks)
+    return make_task(
+        problem.x0, sigma, problem.bounds, problem.stochastic, fixed=problem.fixed, **masks
+    )
 
 
-def _case(name: str, problem: Problem, key: jax.Array, budget: int, mesh: Mesh | None) -> Case:
+def _case(name: str, problem: Problem, key: jax.Array, mesh: Mesh | None) -> Case:
     check_call(problem.fun, problem.args)
-    task, constraints = _task(problem, problem.sigma, budget), as_list(problem.constraints)
+    task, constraints = _task(problem, problem.sigma), as_list(problem.constraints)
 
     def trace(fun: Any, task: Task) -> tuple[Traced, Task]:
-        return trace_objective(fun, problem.args, task, key, mesh, constraints=constraints)
+        return trace_objective(fun, problem.args, task, key, mesh, constraints=constraints)[:2]
 
     objective, task = trace(problem.fun, task)
     noiseless = None

@@ -17,6 +17,7 @@ from liso_jax._methods.base import Method
 from liso_jax._problem import checks
 from liso_jax._problem.task import check_budget
 from liso_jax._run import sharding
+from liso_jax._run.monitor import Monitor
 from liso_jax._store import files
 from liso_jax.experiments import _checkpoint, _file, _parts, _pool, _scores
 from liso_jax.experiments._bbob.suite import Function
@@ -62,6 +63,9 @@ def compare(
         mesh: Spread the seeds over the devices of this `jax.sharding.Mesh`.
         chunk_size: The most seeds that a device takes in one call. By default, what fits.
 
+    Raises:
+        KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Study` of the runs that ended.
+
     Examples:
         >>> import jax, jax.numpy as jnp, liso_jax as liso
         >>> from liso_jax.experiments import Problem, compare, sphere
@@ -73,7 +77,7 @@ def compare(
     """
     methods = _named("methods", methods, Method, "liso.CovarianceLiso()")
     problems = _named("problems", problems, Problem, "experiments.Problem(fun, x0)")
-    if not checks.is_concrete((key, methods, jax.device_put(0))):
+    if checks.is_transformed((key, methods)):
         raise TypeError("compare cannot be called under jit or vmap. It compiles by itself.")
     key, budget, mesh = checks.random_key(key), check_budget(budget), sharding.check_mesh(mesh)
     num_seeds, targets = checks.whole_number("num_seeds", num_seeds), _check_targets(targets)
@@ -82,13 +86,15 @@ def compare(
     path = None if checkpoint is None else files.file_path(checkpoint, "checkpoint")
     if path is not None and mesh is not None and mesh.is_multi_process:
         raise ValueError("A study on several processes cannot have a checkpoint.")
-    cases = prepare(problems, key, budget, mesh)
+    cases = prepare(problems, key, mesh)
     about = tuple(map(_about, problems, cases))
     checkpoints = _scores.checkpoints(budget, [each.dim for each in about])
     records = Records.blank(tuple(methods), about, num_seeds, checkpoints, targets)
-    with contextlib.nullcontext() if path is None else files.locked(path):
+    with contextlib.ExitStack() as stack:
         if path is not None:
-            _checkpoint.begin(path, records, methods, cases, key)
+            has_runs = stack.enter_context(files.checkpoint(path))
+            _checkpoint.begin(path, has_runs, records, methods, cases, key, mesh)
+        stack.enter_context(Monitor().handing_over(lambda: Study(records)))
         split = _parts.Splitter(num_seeds, chunk_size, mesh)
         _run(_plan(list(methods.values()), cases, records, split), records, progress, path)
     if failures := records.failures:
@@ -111,7 +117,7 @@ def _plan(
         dtype = case.task.value_dtype
         goals = np.asarray(case.minimum, dtype), records.targets.astype(dtype), checkpoints
         block = 1 if in_turn or calls_host(case) else _BLOCK
-        shared: tuple[Any, ...] = *functions, *goals, split.mesh, in_turn, block
+        shared: tuple[Any, ...] = *functions, *goals, records.budget, split.mesh, in_turn, block
         for row, method in enumerate(methods):
             if len(seeds := np.flatnonzero(~records.done[row, column])):
                 try:
@@ -149,14 +155,8 @@ def _run(parts: list[_parts.Part], records: Records, progress: bool, path: Path 
 
 
 def _save(path: Path | None, records: Records) -> None:
-    if path is None:
-        return
-    try:
+    if path is not None:
         _file.write(path, records)
-    except OSError as error:
-        vars(error)["result"] = Study(records)
-        error.add_note("The runs made so far are in this error's `result`, as a Study.")
-        raise
 
 
 def _enter(records: Records, part: _parts.Part, outcome: Record | Exception) -> None:

@@ -11,13 +11,17 @@ from jax.sharding import Mesh
 
 from liso_jax._api.objective import check_call, trace_objective
 from liso_jax._jax.frozen import Fixed
-from liso_jax._methods.base import Method, answer, check_method, start
-from liso_jax._methods.state import Draw, State
+from liso_jax._jax.structs import struct
+from liso_jax._methods.base import Method, answer, check_method
+from liso_jax._methods.state import Tally
+from liso_jax._phases.phase import Run
+from liso_jax._phases.search import Search, Searching, log_marks
 from liso_jax._problem import checks
-from liso_jax._problem.task import Task, check_budget, make_task
-from liso_jax._run import loop, sharding
+from liso_jax._problem.task import check_budget, make_task
+from liso_jax._run import sharding
 from liso_jax._run.compiling import compiled
 from liso_jax._run.evaluation import Evaluator
+from liso_jax._run.loop import Loop
 from liso_jax.experiments._problems import Problem
 
 _Z95 = statistics.NormalDist().inv_cdf(0.975)
@@ -78,17 +82,25 @@ def error_curves(
         raise ValueError("error_curves takes no constraints or integrality. Use compare.")
     sigma, budget = check_method(method).sigma, check_budget(budget)
     task = make_task(
-        problem.x0, sigma, problem.bounds, budget, problem.stochastic, log_scale=problem.log_scale
+        problem.x0,
+        sigma,
+        problem.bounds,
+        problem.stochastic,
+        log_scale=problem.log_scale,
+        fixed=problem.fixed,
     )
     check_call(problem.fun, problem.args)
-    minimizer = task.layout.spread("minimizer", problem.minimizer, 0.0)
+    minimizer = task.layout.spread(
+        "minimizer", 0.0 if problem.minimizer is None else problem.minimizer, None
+    )
     keys = jax.random.split(checks.random_key(key), checks.whole_number("num_seeds", num_seeds, 2))
-    function, task = trace_objective(
+    function, task, _ = trace_objective(
         problem.fun, problem.args, task, keys, sharding.check_mesh(mesh)
     )
-    arguments = sharding.place(mesh, (method, task, function, keys, minimizer))
-    errors = np.asarray(compiled(_run_seeds, mesh, (Fixed(mesh), *arguments), quick=True)(), float)
-    counts = np.minimum(_checkpoints(method, task) * method._size(task), budget)
+    search = _Approach(method, task, minimizer=minimizer).with_budget(budget)
+    arguments = sharding.place(mesh, (search, Evaluator(function), keys))
+    errors = np.asarray(compiled(_run_seeds, mesh, (Fixed(mesh), *arguments))(), float)
+    counts = np.minimum(search.marks * search.size, budget)
     return Curves(counts, errors, errors.mean(0), *_interval(errors), np.median(errors, 0))
 
 
@@ -99,21 +111,28 @@ def _interval(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean / factor, mean * factor
 
 
-def _checkpoints(method: Method, task: Task) -> np.ndarray:
-    return np.unique(loop.log_checkpoints(loop.num_steps(method, task)))
+@struct
+class _Approach(Search):
+    """A search whose history is its squared distance from the minimizer."""
+
+    minimizer: Any = None
+
+    def is_done(self, state: Searching) -> bool:
+        return False
+
+    def observe(self, state: Searching) -> jax.Array:
+        x = self.task.to_natural(answer(self.method, self.state_of(state)))
+        return jnp.sum((x - self.minimizer) ** 2)
+
+    def _marks_for(self, steps: int) -> np.ndarray:
+        return np.unique(log_marks(steps))
 
 
 def _run_seeds(arguments: tuple[Any, ...]) -> jax.Array:
-    mesh, method, task, function, keys, minimizer = arguments
-
-    def observe(state: State, extra: None) -> jax.Array:
-        return jnp.sum((task.to_natural(answer(method, state)) - minimizer) ** 2)
-
-    def evaluate(draw: Draw, key: jax.Array, extra: None) -> tuple[jax.Array, None]:
-        return Evaluator(function)(task, draw, key), None
+    mesh, search, evaluate, keys = arguments
 
     def one_seed(key: jax.Array) -> jax.Array:
-        run = loop.Loop(method, task, key, evaluate, _checkpoints(method, task), observe)
-        return run.advance(run.begin(start(method, task))).rows
+        loop = Loop(search, search.task, evaluate, key)
+        return loop.advance(loop.begin(Run.afresh(Tally.start(search.task)))).rows
 
     return sharding.map_batch(one_seed, keys, mesh.value)

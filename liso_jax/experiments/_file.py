@@ -2,7 +2,8 @@
 
 Version 1 holds `checkpoints`, `targets`, `best` and `hits`, as in `Records`, and `header`: JSON
 with the names of the `methods`, the `problems` as in `About`, the `failures` as [method, problem,
-message], and the `identity` of the call that wrote it, or null.
+message], and the `identity` of the call that wrote it, or null. That may hold `witnesses`: for each
+problem its values at one point, by which a later call knows the function.
 """
 
 from typing import Any

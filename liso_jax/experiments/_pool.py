@@ -1,14 +1,13 @@
 """Running a study's parts on all cores. XLA keeps a loop of small steps on one."""
 
 import contextlib
-import os
-import queue
 import threading
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
+import loky
 
 from liso_jax.experiments._cases import calls_host
 from liso_jax.experiments._parts import Part
@@ -19,19 +18,19 @@ Outcome = tuple[Part, Record | Exception]
 
 def outcomes(parts: list[Part]) -> Generator[list[Outcome], None, None]:
     """Yields the parts that have ended since the last time, each with its record or its error."""
-    worker, ended, left = _Worker(), queue.SimpleQueue[Any](), len(parts)
+    worker = _Worker()
     # A mesh's devices must meet the parts in one order.
     is_single = any(part.runs.mesh is not None or not part.runs.in_turn for part in parts)
-    pool = ThreadPoolExecutor(1 if is_single else min([_cores(), *(p.fitting for p in parts)]))
+    pool = ThreadPoolExecutor(
+        1 if is_single else min([loky.cpu_count(), *(p.fitting for p in parts)])
+    )
     try:
-        for part in parts:
-            pool.submit(worker, part).add_done_callback(ended.put)
+        left = {pool.submit(worker, part) for part in parts}
         while left:
-            futures = [ended.get()]
-            futures += [ended.get() for _ in range(ended.qsize())]
-            left -= len(futures)
-            yield [future.result() for future in futures]
+            ended, left = wait(left, return_when=FIRST_COMPLETED)
+            yield [future.result() for future in ended]
     finally:
+        worker.is_called_off.set()
         pool.shutdown(wait=False, cancel_futures=True)
 
 
@@ -39,7 +38,7 @@ class _Worker:
     """Runs a part, in any thread."""
 
     def __init__(self) -> None:
-        self._settings = _settings()
+        self._settings, self.is_called_off = _settings(), threading.Event()
         self._errors: dict[tuple[int, int], Exception] = {}
         self._compiling: dict[Any, threading.Lock] = {}
         self._is_batched: dict[Any, bool] = {}
@@ -63,11 +62,7 @@ class _Worker:
         # on each they wait for ever. And a user's Python callback need not be safe in threads.
         is_exclusive = self._is_batched[kind] or calls_host(part.case)
         with self._one_at_a_time if is_exclusive else contextlib.nullcontext():
-            return part.run()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+            return part.run(self.is_called_off)
 
 
 def _settings() -> Callable[[], contextlib.AbstractContextManager[Any]]:

@@ -31,6 +31,7 @@ class Problem:
         sigma: In a study, the starting scale of the methods that set none.
         group: The problems of one group also get a score of their own.
         log_scale: As in `minimize`. `spread` and `sigma` then measure the logarithm.
+        fixed: As in `minimize`.
     """
 
     fun: Callable[..., Any]
@@ -48,6 +49,7 @@ class Problem:
     sigma: PyTree = None
     group: str | None = None
     log_scale: PyTree = None
+    fixed: PyTree = None
 
 
 def sphere(x: jax.Array) -> jax.Array:

@@ -5,7 +5,7 @@ branch, so only that one is evaluated.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +13,17 @@ import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh
 
-from liso_jax._jax import repeating
 from liso_jax._jax.frozen import Fixed
 from liso_jax._jax.structs import PyTree, replace, select, static, struct
 from liso_jax._jax.traced import Traced
-from liso_jax._methods.absorbing import absorb
-from liso_jax._methods.base import Method, answer, start
-from liso_jax._methods.state import State, Tally
+from liso_jax._methods.base import Method, answer
+from liso_jax._methods.state import Clock, Draw, Evaluations, Tally
+from liso_jax._phases.phase import Run
+from liso_jax._phases.search import Search, Searching
 from liso_jax._problem.task import Task
-from liso_jax._run import loop, sharding
+from liso_jax._run import sharding
+from liso_jax._run.evaluation import Cut, Evaluator
+from liso_jax._run.loop import Carry, Loop
 from liso_jax.experiments._jaxprs import has_batched_solver
 
 NEVER = 2**31 - 1
@@ -32,25 +34,22 @@ _ULPS = 4  # the rounding of a short sum
 
 @struct
 class Choice:
-    """One of several functions of `(x, key)`."""
+    """One of several objectives. It evaluates batches as an `Evaluator` does."""
 
     branches: tuple[Traced, ...]
     index: Any
 
-    def apply(self, use: Callable[[Traced], jax.Array]) -> jax.Array:
-        return jax.lax.switch(self.index, [functools.partial(use, each) for each in self.branches])
+    def __call__(self, task: Task, draw: Draw, key: jax.Array, cut: Cut, _: bool) -> Evaluations:
+        return self.at(task, draw.points, key)._replace(is_evaluated=cut.is_wanted)
+
+    def at(self, task: Task, points: jax.Array, key: jax.Array) -> Evaluations:
+        branches = [functools.partial(Evaluator(each).at, task) for each in self.branches]
+        return jax.lax.switch(self.index, branches, points, key)
 
 
 class Record(NamedTuple):
     best: Any  # at each checkpoint
     hits: Any  # the evaluation that first reached each target, or NEVER
-
-
-class _Carry(NamedTuple):
-    step: jax.Array
-    tally: Tally
-    search: PyTree
-    record: Record
 
 
 @struct
@@ -64,95 +63,121 @@ class Runs:
     minimum: Any  # NaN if unknown, and then no target is reached
     targets: Any  # falling gaps
     checkpoints: Any
+    budget: int = static()
     mesh: Mesh | None = static()
     in_turn: bool = static()  # or else the seeds run side by side
     block: int = static()  # the steps between two looks at whether all runs are over
 
-    def records(self, starts: Any, keys: jax.Array, is_wanted: Any) -> tuple[Record, Fixed]:
-        """A row for each start, and whether the program has a batched solver."""
+    def begin(self, seeds: "Seeds") -> Carry:
+        """A row for each seed. `advance` begins by itself, so this need only be traced."""
+        return self._each(_begin, seeds)
 
-        def if_wanted(seed: tuple[jax.Array, jax.Array, jax.Array]) -> Record:
-            return jax.lax.cond(seed[2], self._run, lambda _: self._blank(), seed)
+    def advance(self, seeds: "Seeds", carries: Carry, until: Any) -> tuple[Carry, jax.Array, Fixed]:
+        """Also whether a run is still busy, and whether the program has a batched solver."""
 
-        def rows(starts: jax.Array, keys: jax.Array, is_wanted: jax.Array) -> Record:
-            if self.in_turn and self.mesh is None:
-                return jax.lax.map(if_wanted, (starts, keys, is_wanted))
-            seeds = starts.T, keys, is_wanted
-            return sharding.map_batch(self._run, seeds, self.mesh, 1 if self.in_turn else None)
+        def rows(seeds: Seeds, carries: Carry, until: jax.Array) -> tuple[Carry, jax.Array]:
+            # The seeds share their step, so that what depends on it alone stays a branch.
+            step = carries.step.max()
 
-        traced = jax.make_jaxpr(rows)(starts, keys, is_wanted)
-        record = Record(*jaxpr_as_fun(traced)(starts, keys, is_wanted))
-        return record, Fixed(has_batched_solver(traced.jaxpr))
+            def advance(loop: Loop, carry: Carry) -> tuple[Carry, jax.Array]:
+                carry = select(step == 0, _begin(loop), carry)
+                carry = loop.advance(carry._replace(step=step), self.block, until)
+                return carry, loop.is_busy(carry, self.steps)
 
-    def _blank(self) -> Record:
-        best = jnp.full(len(self.checkpoints), jnp.inf, self.task.value_dtype)
-        return Record(best, jnp.full(len(self.targets), NEVER, jnp.int32))
+            return self._each(advance, seeds, carries)
 
-    def _run(self, seed: tuple[jax.Array, jax.Array, jax.Array]) -> Record:
-        x0, key, is_wanted = seed
-        task = replace(self.task, x0=x0)
-        state, steps = start(self.method, task), loop.num_steps(self.method, task)
-        record = self._blank()
+        traced, like = jax.make_jaxpr(rows, return_shape=True)(seeds, carries, until)
+        outputs = jaxpr_as_fun(traced)(*jax.tree.leaves((seeds, carries, until)))
+        carries, is_busy = jax.tree.unflatten(jax.tree.structure(like), outputs)
+        return carries, is_busy.any(), Fixed(has_batched_solver(traced.jaxpr))
 
-        def is_busy(carry: _Carry) -> jax.Array:
-            return is_wanted & (carry.step < steps) & (carry.record.hits[-1] == NEVER)
+    @property
+    def steps(self) -> int:
+        return -(-self.budget // self.method._size(self.task))
 
-        def step(carry: _Carry) -> _Carry:
-            state = State(task, carry.tally, carry.search)
-            state, record = self._step(state, carry.record, key, carry.step)
-            # A run that is over goes on beside the others, which must not show in its record.
-            record = select(is_busy(carry), record, carry.record)
-            return _Carry(carry.step + 1, state._tally, state._search, record)
+    def _each(self, action: Any, seeds: "Seeds", *more: PyTree) -> PyTree:
+        def of_seed(item: tuple[Any, ...]) -> PyTree:
+            (x0, key, is_wanted), *others = item
+            task = replace(self.task, x0=x0)
+            trial = _Trial(self.method, task, runs=self, is_wanted=is_wanted)
+            loop = Loop(trial.with_budget(self.budget), task, self.objective, key)  # type: ignore[arg-type]
+            return action(loop, *others)
 
-        def block(carry: _Carry) -> _Carry:
-            return jax.lax.fori_loop(0, self.block, lambda _, carry: step(carry), carry)
+        if self.in_turn and self.mesh is None:
+            return jax.lax.map(of_seed, (seeds, *more))
+        items = jax.tree.map(lambda rows: jnp.moveaxis(rows, 0, -1), (seeds, *more))
+        return sharding.map_batch(of_seed, items, self.mesh, 1 if self.in_turn else None)
 
-        first = _Carry(jnp.int32(0), state._tally, state._search, record)
-        if task.stochastic:
-            first = first._replace(record=self._with_answer(record, state, jnp.int32(0)))
-        return repeating.while_any(is_busy, step if self.block == 1 else block, first).record
 
-    def _step(
-        self, state: State, record: Record, key: jax.Array, step: jax.Array
-    ) -> tuple[State, Record]:
-        task, size = state._task, self.method._size(state._task)
-        counts = step * size + jnp.arange(1, size + 1, dtype=jnp.int32)
-        draw = self.method._draw(jax.random.fold_in(key, step), state)
-        draw = draw._replace(evaluated=counts <= task.budget)
-        keys = jax.random.split(loop.noise_key(key, step), size)
-        outcomes = self.objective.apply(lambda function: _at(function, task, draw.points.T, keys))
-        state = absorb(self.method, state, draw, outcomes)
-        if task.stochastic:
-            return state, self._with_answer(record, state, jnp.minimum(counts[-1], task.budget))
-        values = jnp.where(draw.evaluated, _if_feasible(task, outcomes), jnp.inf)
-        so_far = jnp.where(counts[:, None] <= self.checkpoints, values[:, None], jnp.inf).min(0)
-        return state, Record(jnp.minimum(record.best, so_far), self._hits(record, values, counts))
+class Seeds(NamedTuple):
+    starts: Any
+    keys: jax.Array
+    is_wanted: Any  # false for one that only fills a program's width
 
-    def _with_answer(self, record: Record, state: State, count: jax.Array) -> Record:
+
+@struct
+class _Trial(Search):
+    """A search that keeps a `Record`, and ends at the last target."""
+
+    runs: Any = None
+    is_wanted: Any = None
+
+    def start(self, before: Run) -> Searching:
+        state = super().start(before)
+        if not self.task.stochastic:
+            return state
+        return state._replace(extra=self._with_answer(state, jnp.int32(0)))
+
+    def first_extra(self) -> Record:
+        best = jnp.full(len(self.runs.checkpoints), jnp.inf, self.task.value_dtype)
+        return Record(best, jnp.full(len(self.runs.targets), NEVER, jnp.int32))
+
+    def is_done(self, state: Searching) -> jax.Array:
+        return ~self.is_wanted | (state.extra.hits[-1] != NEVER)
+
+    def observe(self, state: Searching) -> None:
+        return None
+
+    def _marks_for(self, steps: int) -> Any:
+        return None
+
+    def _next_extra(self, state: Searching, draw: Draw, found: Evaluations, clock: Clock) -> Record:
+        counts = clock.budget - clock.left + jnp.arange(1, self.size + 1, dtype=jnp.int32)
+        if self.task.stochastic:
+            return self._with_answer(state, jnp.minimum(counts[-1], clock.budget))
+        record, checkpoints = state.extra, self.runs.checkpoints
+        values = jnp.where(found.is_evaluated, _if_feasible(self.task, found), jnp.inf)
+        so_far = jnp.where(counts[:, None] <= checkpoints, values[:, None], jnp.inf).min(0)
+        return Record(jnp.minimum(record.best, so_far), self._hits(record, values, counts))
+
+    def _with_answer(self, state: Searching, count: jax.Array) -> Record:
         """Under noise the value of the latest answer counts, even if an earlier one was better."""
-        task, x = state._task, answer(self.method, state)
+        runs, task, record = self.runs, self.task, state.extra
+        x = answer(self.method, self.state_of(state))
 
         def mean_of(choice: Choice, repeats: int) -> jax.Array:
             # With the same keys for every answer, the noise cancels in a comparison.
-            points = jnp.tile(x, (repeats, 1))
-            keys = jax.random.split(jax.random.key(0), repeats)
-            outcomes = choice.apply(lambda function: _at(function, task, points, keys))
-            values = _if_feasible(task, outcomes)
+            found = choice.at(task, jnp.tile(x[:, None], repeats), jax.random.key(0))
+            values = _if_feasible(task, found)
             return jnp.fmin(values.mean(where=values < jnp.inf), jnp.inf).astype(task.value_dtype)
 
-        is_later = self.checkpoints >= count
-        if self.noiseless is None:
-            is_due = (is_later & (self.checkpoints < count + self.method._size(task))).any()
-            estimate = functools.partial(mean_of, self.objective, REPEATS)
+        is_later = runs.checkpoints >= count
+        if runs.noiseless is None:
+            is_due = (is_later & (runs.checkpoints < count + self.size)).any()
+            estimate = functools.partial(mean_of, runs.objective, REPEATS)
             value = jax.lax.cond(is_due, estimate, lambda: record.best[-1])
         else:
-            value = mean_of(self.noiseless, 1)
+            value = mean_of(runs.noiseless, 1)
         hits = self._hits(record, value[None], jnp.maximum(count, 1)[None])
         return Record(jnp.where(is_later, value, record.best), hits)
 
     def _hits(self, record: Record, values: jax.Array, counts: jax.Array) -> jax.Array:
-        is_reached = (values - self.minimum)[:, None] <= self.targets
+        is_reached = (values - self.runs.minimum)[:, None] <= self.runs.targets
         return jnp.minimum(record.hits, jnp.where(is_reached, counts[:, None], NEVER).min(0))
+
+
+def _begin(loop: Loop) -> Carry:
+    return loop.begin(Run.afresh(Tally.start(loop.task)))
 
 
 def choices(functions: Sequence[Traced]) -> list[Choice]:
@@ -175,18 +200,15 @@ def kind_of(tree: PyTree) -> Any:
     return structure, tuple(map(jax.typeof, leaves))
 
 
-def _at(function: Traced, task: Task, points: jax.Array, keys: jax.Array) -> jax.Array:
-    return jax.vmap(lambda x, key: function(task.unravel(x), key))(points, keys)
-
-
-def _if_feasible(task: Task, outcomes: jax.Array) -> jax.Array:
+def _if_feasible(task: Task, found: Evaluations) -> jax.Array:
     """The values, with inf for a point that failed or is infeasible."""
+    values = found.values
     if (limits := task.limits) is not None:
-        levels = outcomes[:, 1:]
+        levels = jnp.transpose(found.constraints)
         # Whole numbers can lie exactly on a limit, where rounding must not put them beyond it.
         size = jnp.maximum(jnp.abs(levels), float(task.lattice is not None))
         rounding = _ULPS * jnp.finfo(levels.dtype).eps * jnp.where(jnp.isfinite(size), size, 0)
         allowance = rounding + EQUALITY_TOLERANCE * (limits.lower == limits.upper)
         is_feasible = (limits.excess(levels) <= allowance).all(1)
-        outcomes = jnp.where(is_feasible, outcomes[:, 0], jnp.inf)
-    return jnp.where(jnp.isnan(outcomes), jnp.inf, outcomes)
+        values = jnp.where(is_feasible, values, jnp.inf)
+    return jnp.where(jnp.isnan(values), jnp.inf, values)

@@ -10,10 +10,10 @@ import numpy as np
 
 from liso_jax._problem.constraints import Constraint, as_levels
 from liso_jax.host._domain import Domain
-from liso_jax.host._outage import LEAST_STREAK
 
 Levels = tuple[float, ...]
 Shape = tuple[int, ...]
+_NEARBY = 15  # points around a start that fails
 _LEVELS = "liso_jax_levels"  # an exception's attributes survive the way back from a process
 
 
@@ -119,7 +119,7 @@ def near_start(domain: Domain) -> Iterator[np.ndarray]:
     task, rng = domain.task, np.random.default_rng(0)
     yield (x0 := np.asarray(task.x0))
     widths = np.linalg.norm(np.reshape(task.sigma, (task.dim, -1)), axis=1)
-    for _ in range(LEAST_STREAK - 1):
+    for _ in range(_NEARBY):
         yield task.rounded(np.clip(rng.normal(x0, widths), *(task.box or (-np.inf, np.inf))))
 
 

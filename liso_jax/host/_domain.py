@@ -16,6 +16,7 @@ from liso_jax._problem.known import column_of, rows_of
 from liso_jax._problem.lattice import Lattice
 from liso_jax._problem.task import Task, make_task
 from liso_jax.host._parameters import Categorical, Integer, Parameter
+from liso_jax.host._stepper import on_processor
 
 _MOST_COUNTED = 2**40  # beyond, a float64 coordinate hardly tells neighbours apart
 
@@ -57,17 +58,9 @@ class Tree:
     """Numbers in the shape of `x0`."""
 
     def __init__(
-        self,
-        x0: PyTree,
-        sigma: PyTree,
-        bounds: Any,
-        stochastic: bool,
-        integrality: PyTree = None,
-        log_scale: PyTree = None,
+        self, x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool, **masks: PyTree
     ) -> None:
-        self.task = _make_task(
-            x0, sigma, bounds, stochastic, integrality=integrality, log_scale=log_scale
-        )
+        self.task = _make_task(x0, sigma, bounds, stochastic, **masks)
         layout, lattice = self.task.layout, self.task.lattice
         is_discrete = lattice is not None and lattice.is_whole.all() and not stochastic
         self.grid = WholeNumbers(self.task, lattice) if lattice and is_discrete else None
@@ -87,7 +80,7 @@ class Tree:
 
     def encode_rows(self, points: PyTree, count: int) -> np.ndarray:
         """One flat row a point, from a tree like `x0` with a leading axis, or from such rows."""
-        return self.task.to_search(rows_of(self.task.layout, points, count)).astype(float)
+        return rows_of(self.task, points, count).astype(float)
 
 
 class Space:
@@ -160,10 +153,14 @@ def make_domain(
     bounds: Any,
     stochastic: bool,
     integrality: PyTree,
-    log_scale: PyTree = None,
+    log_scale: PyTree,
+    fixed: PyTree,
 ) -> Domain:
     if not any(map(is_parameter, jax.tree.leaves(x0))):
-        return Tree(x0, method.sigma, bounds, stochastic, integrality, log_scale)
+        masks = {"integrality": integrality, "log_scale": log_scale, "fixed": fixed}
+        return Tree(x0, method.sigma, bounds, stochastic, **masks)
+    if fixed is not None and fixed is not False:
+        raise ValueError("In a search space, any plain value is a constant: leave fixed out.")
     if bounds is not None:
         raise ValueError("A search space carries its own ranges: leave bounds out.")
     if integrality is not None:
@@ -195,9 +192,9 @@ def _lattice_of(space: Space) -> Lattice | None:
 
 
 def _make_task(x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool, **masks: PyTree) -> Task:
-    """A task whose budget the stepper fills in."""
-    with jax.enable_x64(True):
-        return make_task(x0, sigma, bounds, 0, stochastic, **masks)
+    """A task of NumPy arrays."""
+    with on_processor(), jax.enable_x64(True):
+        return jax.device_get(make_task(x0, sigma, bounds, stochastic, **masks))
 
 
 def _as_array(values: tuple[Any, ...]) -> np.ndarray:

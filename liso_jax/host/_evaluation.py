@@ -5,9 +5,7 @@ import contextlib
 import functools
 import logging
 import math
-import pickle
 import queue
-import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from liso_jax._api.objective import check_call, pair_hint, split_aux
+from liso_jax._problem import residuals as residual_trees
 from liso_jax._problem.checks import flag, time_limit, whole_number
 from liso_jax._problem.constraints import Constraint
-from liso_jax._run.time_limit import TimeLimit
+from liso_jax._run.monitor import TimeLimit
 from liso_jax.host import _dask
 from liso_jax.host._constraints import AuxLevels, Levels, Outcome, Shape, WithLevels, levels_of
-from liso_jax.host._residuals import Fitted, ResidualReader
 from liso_jax.host._supervisor import POLL_SECONDS, Abandoning, Stopwatch, Supervisor
 
 logger = logging.getLogger("liso_jax")
@@ -30,10 +28,11 @@ NextJob = Callable[[], tuple[int, Any] | None]
 
 
 class Evaluation(NamedTuple):
-    value: float
+    value: float  # as minimized
     error: BaseException | None  # what the function raised
-    levels: Levels
     seconds: float
+    constraints: Levels = ()
+    residuals: np.ndarray | None = None
     aux: Any = None
 
 
@@ -42,7 +41,6 @@ OnResult = Callable[[int, Evaluation], None]  # takes a point's index too
 
 class _Job(NamedTuple):
     number: int
-    x: Any
     dask_key: str | None
     watch: Stopwatch
 
@@ -60,6 +58,12 @@ class Evaluator:
         workers: The processes to start, in place of an executor.
         timeout: The seconds after which an evaluation fails. Both need `supervised`.
         has_aux: `fun` returns `(value, aux)`.
+        is_fit: Its value is residuals.
+        sign: -1 when maximizing.
+        name: Of `fun`, in messages.
+
+    Attributes:
+        residual_shapes: None until an evaluation, a checkpoint or `resume` has shown them.
     """
 
     def __init__(
@@ -73,6 +77,9 @@ class Evaluator:
         workers: int | None = None,
         timeout: float | None = None,
         has_aux: bool = False,
+        is_fit: bool = False,
+        sign: int = 1,
+        name: str = "fun",
     ) -> None:
         check_call(fun, args)
         if executor is not None and not isinstance(executor, futures.Executor):
@@ -99,21 +106,22 @@ class Evaluator:
         self.max_in_flight, self._workers = max_in_flight, workers
         self.has_aux = flag("has_aux", has_aux)
         self.aux_levels: AuxLevels | None = None
-        self.residuals: ResidualReader | None = None  # if set, `fun` returns them
+        self.is_fit, self.sign, self.name = is_fit, sign, name
+        self.residual_shapes: residual_trees.Shapes | None = None
         self._supervisor: Supervisor | None = None
         self._fun, self._args, self._executor = fun, args, executor
         self._is_dask = executor is not None and _dask.is_dask(executor)
         self.catch, self._wait, self._level_count = catch, wait, 0
 
     @property
-    def keeps_aux(self) -> bool:
-        return self.has_aux or self.residuals is not None
+    def keeps_outputs(self) -> bool:
+        return self.has_aux or self.is_fit
 
     @property
     def lacks_shapes(self) -> bool:
         """Whether it takes an evaluation to learn how many levels or residuals there are."""
         lacks_levels = self.aux_levels is not None and None in self.aux_levels.shapes
-        return lacks_levels or (self.residuals is not None and self.residuals.shapes is None)
+        return lacks_levels or (self.is_fit and self.residual_shapes is None)
 
     def add_constraints(
         self, constraints: Sequence[Constraint], shapes: Sequence[Shape | None]
@@ -166,14 +174,32 @@ class Evaluator:
             else:
                 report(index, self._ended(value, time.perf_counter() - began))
 
+    def once(self, x: Any) -> Evaluation:
+        jobs, results = iter([(0, x)]), []
+        self(lambda: next(jobs, None), lambda _, found: results.append(found))
+        return results[0]
+
+    def read_residuals(self, output: Any) -> tuple[float, np.ndarray | None]:
+        """The sum of squares and the residuals. A lone NaN stands for any number of them."""
+        if isinstance(output, float | np.floating) and not math.isfinite(output):
+            return math.nan, None
+        (flat, shapes), earlier = residual_trees.ravel(output, np), self.residual_shapes
+        if earlier is not None and shapes.count != earlier.count:
+            raise ValueError(
+                f"residuals returned {shapes.count:,} numbers, but {earlier.count:,} earlier, "
+                "or in the checkpoint or resume. If a simulation ends early, return NaN."
+            )
+        self.residual_shapes, flat = shapes, flat.astype(float)
+        with np.errstate(over="ignore"):
+            return float(flat @ flat), flat
+
     def _ended(self, value: Any, seconds: float) -> Evaluation:
-        if self.keeps_aux:
+        if self.keeps_outputs:
             return self._with_aux(value, seconds)
         if isinstance(value, Outcome):
-            return Evaluation(
-                _as_float(value.value), None, levels_of(value, self._level_count), seconds
-            )
-        return Evaluation(_as_float(value), None, (), seconds)
+            levels = levels_of(value, self._level_count)
+            return Evaluation(self.sign * _as_float(value.value), None, seconds, levels)
+        return Evaluation(self.sign * _as_float(value), None, seconds)
 
     def _with_aux(self, output: Any, seconds: float) -> Evaluation:
         levels: Levels = ()
@@ -181,7 +207,7 @@ class Evaluator:
             output, levels = output.value, levels_of(output, self._level_count)
         has_failed = isinstance(output, float | np.floating) and not math.isfinite(output)
         value, aux = split_aux(output) if self.has_aux and not has_failed else (output, None)
-        value, flat = self.residuals.read(value) if self.residuals else (_as_float(value), None)
+        value, flat = self.read_residuals(value) if self.is_fit else (_as_float(value), None)
         error, outputs = None, None
         if self.aux_levels:
             try:
@@ -190,15 +216,13 @@ class Evaluator:
                 if math.isfinite(value):  # a simulation that failed need not give a whole aux
                     value, error = math.nan, caught
             levels = self.aux_levels.merged(levels, outputs)
-        if self.residuals:
-            aux = None if flat is None else Fitted(flat, aux)
-        return Evaluation(value, error, levels, seconds, aux)
+        return Evaluation(self.sign * value, error, seconds, levels, flat, aux)
 
     def _failed(self, error: BaseException, seconds: float) -> Evaluation:
         levels = levels_of(error, self._level_count) if self._level_count else ()
         if self.aux_levels:
             levels = self.aux_levels.merged(levels, None)
-        return Evaluation(math.nan, error, levels, seconds)
+        return Evaluation(math.nan, error, seconds, levels)
 
     def _distribute(self, next_job: NextJob, report: OnResult, limit: TimeLimit | None) -> None:
         pending: dict[futures.Future[Any], _Job] = {}
@@ -233,11 +257,11 @@ class Evaluator:
     def _submit(self, number: int, x: Any) -> tuple[futures.Future[Any], _Job]:
         watch = Stopwatch()
         if self._supervisor:
-            return self._supervisor.submit(x, watch), _Job(number, x, None, watch)
+            return self._supervisor.submit(x, watch), _Job(number, None, watch)
         assert self._executor is not None
         options = {"key": _dask.new_key()} if self._is_dask else {}
         future = self._executor.submit(self._fun, x, *self._args, **options)
-        return future, _Job(number, x, options.get("key"), watch)
+        return future, _Job(number, options.get("key"), watch)
 
     def _report(self, future: futures.Future[Any], job: _Job, report: OnResult) -> None:
         try:
@@ -245,15 +269,6 @@ class Evaluator:
         except (futures.BrokenExecutor, futures.CancelledError):
             raise  # the executor failed, which says nothing of the point
         except self.catch as error:
-            if culprit := _unpicklable(error, fun=self._fun, args=self._args, x=job.x):
-                if culprit == "fun" and self._level_count:
-                    culprit = "fun or a constraint"
-                error.add_note(
-                    f"{culprit} cannot be pickled, so it cannot be sent to another process. Define "
-                    "functions with def at the top of a module, or use workers= or a "
-                    "ThreadPoolExecutor."
-                )
-                raise
             report(job.number, self._failed(error, job.watch.seconds))
         else:
             report(job.number, self._ended(value, job.watch.seconds))
@@ -287,18 +302,6 @@ class Evaluator:
 def _in_time(next_job: NextJob, limit: TimeLimit) -> tuple[int, Any] | None:
     job = next_job()  # first, since the first draw compiles
     return None if limit.is_up() else job
-
-
-def _unpicklable(error: BaseException, **parts: Any) -> str | None:
-    """The name of the part that a process pool failed to send, if that is what `error` is."""
-    if re.search("pickl|local object", f"{type(error).__name__} {error}", re.IGNORECASE):
-        for name, part in parts.items():
-            try:
-                pickle.dumps(part)
-            except Exception as ours:
-                if str(ours) == str(error):
-                    return name
-    return None
 
 
 def _as_float(value: Any) -> float:

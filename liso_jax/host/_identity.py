@@ -3,20 +3,19 @@
 import dataclasses
 import hashlib
 import json
-import math
 import numbers
 from typing import Any
 
 import jax
 import numpy as np
 
-from liso_jax._api.optimize import default_method
+from liso_jax._api.arguments import default_method
 from liso_jax._methods.base import Method
-from liso_jax._run.search import entry_point
-from liso_jax.host._digest import digest
+from liso_jax._run.optimization import entry_point, shape_of
+from liso_jax._store.digest import digest
+from liso_jax._store.plain import to_numbers, to_plain
 from liso_jax.host._domain import Domain, Space, is_parameter
 from liso_jax.host._parameters import Categorical, Integer, Real
-from liso_jax.host._plain import to_plain
 
 
 def identify_problem(
@@ -27,6 +26,9 @@ def identify_problem(
     `problem` is what a reader can check. `digests` covers the objects that it leaves out, and
     whatever else is `given` and not empty. `choices` is for a table, and is not compared.
     """
+    task = domain.task
+    given |= {"log_scale": task.log_scale and task.log_scale.words}
+    given |= {"fixed": task.held and task.layout.fixed_words}
     digests = {f"args[{place}]": digest(arg) for place, arg in enumerate(args)}
     digests |= {name: digest(each) for name, each in given.items() if each}
     if isinstance(domain, Space):
@@ -46,17 +48,6 @@ def identify_problem(
         if isinstance(leaf, Categorical)
     }
     return identity | ({"choices": choices} if choices else {})
-
-
-def difference(stored: dict[str, Any], identity: dict[str, Any]) -> str | None:
-    """How the problem in a checkpoint differs from this one, in words; None if it does not."""
-    for name, ours in identity["problem"].items():
-        if (theirs := stored["problem"][name]) != ours:
-            return f"{name} is {json.dumps(theirs):.200} there and {json.dumps(ours):.200} here"
-    ours = identity["digests"]
-    theirs = dict(stored.get("digests", ours))  # release 0.1.0 wrote none
-    changed = (name for name in ours | theirs if ours.get(name) != theirs.get(name))
-    return next((f"{name:.200} is not what it was" for name in changed), None)
 
 
 def _describe_problem(
@@ -85,15 +76,14 @@ def _describe_problem(
     }
 
 
-def describe_shape(domain: Domain) -> dict[str, Any]:
+def describe_shape(domain: Domain) -> str:
     """What gives each flat coordinate its meaning."""
     if isinstance(domain, Space):
         leaves = domain.leaves.items()
-        return {path: _describe_leaf(leaf) for path, leaf in leaves if is_parameter(leaf)}
-    return {
-        jax.tree_util.keystr(path): f"{leaf.dtype}{list(leaf.shape)}"
-        for path, leaf in jax.tree.leaves_with_path(domain.task.layout.like)
-    }
+        return json.dumps(
+            {path: _describe_leaf(leaf) for path, leaf in leaves if is_parameter(leaf)}
+        )
+    return shape_of(domain.task)
 
 
 def describe_method(method: Method) -> dict[str, Any]:
@@ -104,12 +94,6 @@ def describe_method(method: Method) -> dict[str, Any]:
         if setting != _numbers_in(field.default):
             described[field.name] = setting
     return described
-
-
-def to_numbers(array: Any) -> list[float | str]:
-    """A flat list. JSON has no word for what is not finite, so those are "nan", "inf", "-inf"."""
-    flat = np.asarray(array, float).ravel().tolist()
-    return [value if math.isfinite(value) else str(value) for value in flat]
 
 
 def _numeric_leaves(tree: Any) -> list[Any]:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from typing import Any, cast
+from typing import Any
 
 import jax
 
@@ -12,7 +12,7 @@ from liso_jax._methods.base import Method
 from liso_jax._problem.constraints import Constraint
 from liso_jax._run.fit import Fit
 from liso_jax._run.result import Result
-from liso_jax.host._optimize import _optimize
+from liso_jax.host._api import optimize
 
 
 def least_squares(
@@ -33,7 +33,6 @@ def least_squares(
     resume: Result | None = None,
     known: tuple[Any, ...] | None = None,
     callback: Callable[[Result], Any] | None = None,
-    noisy: bool = False,
     constraints: Constraint | Sequence[Constraint] | None = None,
     integrality: PyTree = None,
     workers: int | None = None,
@@ -41,6 +40,7 @@ def least_squares(
     max_seconds: float | None = None,
     has_aux: bool = False,
     log_scale: PyTree = None,
+    fixed: PyTree = None,
 ) -> Fit:
     """Minimizes the sum of squares of any Python function's residuals, with standard errors.
 
@@ -70,4 +70,4 @@ def least_squares(
         0.51 ± 0.02
     """
     arguments = dict(locals())
-    return cast(Fit, _optimize(1, arguments.pop("residuals"), is_fit=True, **arguments))
+    return optimize(1, arguments.pop("residuals"), is_fit=True, **arguments)

@@ -1,4 +1,4 @@
-"""One method state at work: its points go out one by one, and come back in groups.
+"""One phase at work: its points go out one by one, and come back in groups.
 
 What it draws depends only on the order of the calls to `take` and `finish`, so a journal that
 keeps this order can replay it.
@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from liso_jax._store.journal import Record
 from liso_jax.host._domain import Grid
-from liso_jax.host._outage import OutageWatch
 from liso_jax.host._stepper import Batch, Stepper, gather
+from liso_jax.host._supervisor import LEAST_STREAK
 
 _NEARLY = 0.75  # to drop the rest costs at most 4 / 3 times the evaluations; to tell it late, twice
 
@@ -25,10 +26,8 @@ class Sample:
 
     index: int
     point: np.ndarray
-    value: float = math.nan  # as minimized
-    raised: bool = False
-    levels: tuple[float, ...] = ()  # of the constraints
-    aux: Any = None
+    record: Any = None  # a `Record`, once it has ended
+    is_claim: bool = False  # its value was given, and has not been evaluated in this run
     is_probe: bool = False  # a point that once worked, evaluated again to detect an outage
 
 
@@ -37,8 +36,29 @@ def cell_of(point: np.ndarray, grid: Grid | None) -> Any:
     return grid.cell_of(point) if grid else point.tobytes()
 
 
-def nearest_to(point: np.ndarray, samples: list[Sample | None]) -> Sample | None:
-    return min(filter(None, samples), key=lambda each: abs(each.point - point).max(), default=None)
+class OutageWatch:
+    """Counts exceptions in a row. After too many, a point that once worked settles the matter.
+
+    Attributes:
+        streak: The exceptions in a row until now.
+        sound_point: The last point at which the function returned, if there is one.
+    """
+
+    def __init__(self) -> None:
+        self.sound_point: np.ndarray | None = None
+        self.streak, self._patience = 0, LEAST_STREAK
+
+    @property
+    def is_suspicious(self) -> bool:
+        return self.streak >= self._patience and self.sound_point is not None
+
+    def see(self, record: Record) -> None:
+        if record.raised:
+            self.streak += 1
+        else:
+            # Doubling keeps the number of false alarms logarithmic in the longest streak.
+            self._patience = max(self._patience, 2 * self.streak)
+            self.streak, self.sound_point = 0, record.x
 
 
 class _Drawn(NamedTuple):
@@ -51,38 +71,43 @@ class _Drawn(NamedTuple):
 
 @dataclasses.dataclass
 class Leg:
-    """Draws batches as points are asked for, and tells the method a batch's worth at a time.
+    """Draws batches as points are asked for, and tells the phase a batch's worth at a time.
 
     As a rule each batch is told once its last value is in. For a method that needs fresh values, a
     slow point holds no others back: a group is the first points to end, from whichever batches. If
     batches cannot mix, one that is nearly whole is told as it is when the next must be drawn.
 
     Attributes:
-        budget: The most samples.
         most_points: The most points to take, repeats included.
-        overlap: Draw a new batch while others still wait for values.
+        budget: The most samples. Without one, a probe for an outage comes on top of the points.
+        draws_ahead: A batch can be drawn while others still wait for values.
+        overlap: And it is.
         cells: The samples that need not be repeated, by `cell_of` their points: on a grid all so
             far, and else those that the leg was given.
-        on_told: Called with each group's points and values. Nothing is taken while it says true.
+        on_told: Called with the records of each group.
+        is_called_off: Then, or if it `is_late`, nothing more is taken.
+        is_last: No later evaluation could show that the function works.
         taken: The points so far, repeats included.
         issued: The samples so far, ended or not.
-        told: The samples that the method was told, or never will be.
+        told: The samples that the phase was told, or never will be.
         best_untold: The best sample that ended after its batch was told.
-        nearest: Of the samples with an aux, the nearest to the method's best point.
         waiting: The samples that have not ended, by index.
     """
 
     stepper: Stepper
-    budget: int
-    most_points: int
-    overlap: bool
-    grid: Grid | None
-    cells: dict[Any, Sample]
     outage: OutageWatch
-    on_told: Callable[[np.ndarray, np.ndarray], bool]
-    is_stopped: bool = False
+    most_points: int
+    budget: float = math.inf
+    draws_ahead: bool = False
+    overlap: bool = False
+    needs_fresh_values: bool = False
+    can_mix: bool = False
+    grid: Grid | None = None
+    cells: dict[Any, Sample] = dataclasses.field(default_factory=dict)
+    on_told: Callable[[list[Record]], None] = lambda records: None
 
     def __post_init__(self) -> None:
+        self.is_called_off = self.is_late = self.is_last = False
         self.taken = self.issued = self.told = self._steps = 0
         self.waiting: dict[int, Sample] = {}
         self._unsent: collections.deque[Sample] = collections.deque()
@@ -90,15 +115,19 @@ class Leg:
         self._awaiting: dict[int, list[_Drawn]] = collections.defaultdict(list)  # by sample
         self._groups: dict[int, list[_Drawn]] = collections.defaultdict(list)
         self._told_early: set[int] = set()
-        self.best_untold: Sample | None = None
-        self.nearest: Sample | None = None
+        self.best_untold: Record | None = None
         self._next: Batch | None = None
         self._is_probing, self._repeats_waiting = False, 0
 
     @property
     def has_room(self) -> bool:
-        is_exhausted = self.grid is not None and len(self.cells) == self.grid.size
+        is_exhausted = self.grid and not self.is_last and len(self.cells) == self.grid.size
         return self.issued < self.budget and self.taken < self.most_points and not is_exhausted
+
+    @property
+    def can_take(self) -> bool:
+        """For a replay, which follows whatever overlap the first call had."""
+        return self.has_room and (self.draws_ahead or bool(self._untaken) or not self.waiting)
 
     def next_sample(self) -> Sample | None:
         """The next point to evaluate; None if there is none until another one ends."""
@@ -108,16 +137,18 @@ class Leg:
                     return sample
             ends_batch = self.waiting and not (self._untaken or self.overlap)
             is_stuck = self._is_probing or self._repeats_waiting >= self.stepper.size
-            if ends_batch or is_stuck or self.is_stopped or not self.has_room:
+            is_stopped = self.is_called_off or self.is_late or self.stepper.is_done
+            if ends_batch or is_stuck or is_stopped or not self.has_room:
                 return None
             self.take()
 
     def take(self) -> None:
-        """Takes the method's next point, or a probe if an outage is suspected."""
+        """Takes the phase's next point, or a probe if an outage is suspected."""
         self.taken += 1
-        if not self._untaken and self.stepper.needs_fresh_values:
+        if not self._untaken and self.needs_fresh_values:
             self._tell_if_nearly_whole(self._steps)
-        if self.outage.is_suspicious:
+        if self.outage.is_suspicious and not self.is_last:
+            self.most_points += self.budget == math.inf
             self._issue(self.outage.sound_point).is_probe = self._is_probing = True
             return
         if not self._untaken:
@@ -127,6 +158,7 @@ class Leg:
         slot, batch = self._untaken.popleft()
         point, issued = batch.points[slot], self.issued
         sample = self._sample_at(point)
+        sample.is_probe |= self.is_last and self.outage.is_suspicious
         drawn = _Drawn(slot, self._steps, batch, sample, is_repeat=self.issued == issued)
         if sample.index in self.waiting:
             self._awaiting[sample.index].append(drawn)
@@ -134,15 +166,13 @@ class Leg:
         else:
             self._collect(drawn)
 
-    def finish(
-        self, index: int, value: float, raised: bool, levels: tuple[float, ...], aux: Any
-    ) -> None:
+    def finish(self, index: int, record: Record) -> None:
         sample = self.waiting.pop(index)
-        sample.value, sample.raised, sample.levels, sample.aux = value, raised, levels, aux
-        if sample.is_probe:
+        sample.record = record
+        if sample.is_probe and not self.is_last:
             self._is_probing = False
             self.told += 1
-            self.outage.see(sample.point, raised)
+            self.outage.see(record)
         for drawn in self._awaiting.pop(index, ()):
             self._repeats_waiting -= drawn.is_repeat
             self._collect(drawn)
@@ -175,14 +205,14 @@ class Leg:
         if drawn.step in self._told_early:
             self.told += not drawn.is_repeat
             least = self.best_untold.value if self.best_untold else math.inf
-            if drawn.sample.value < least and not drawn.sample.levels:
-                self.best_untold = drawn.sample
+            if (record := drawn.sample.record).value < least and not record.constraints:
+                self.best_untold = record
             return
-        key = -1 if self.stepper.can_mix else drawn.step
+        key = -1 if self.can_mix else drawn.step
         self._groups[key].append(drawn)
         if len(self._groups[key]) == self.stepper.size:
             self._tell(self._groups.pop(key))
-            if self.stepper.can_mix:
+            if self.can_mix:
                 self._untaken.clear()  # points from the new state are better
 
     def _tell(self, group: list[_Drawn]) -> None:
@@ -190,21 +220,17 @@ class Leg:
         for drawn in group:
             if not drawn.is_repeat:
                 self.told += 1
-                self.outage.see(drawn.sample.point, drawn.sample.raised)
+                self.outage.see(drawn.sample.record)
         batch, slots = group[0].batch, [drawn.slot for drawn in group]
         if any(drawn.batch is not batch for drawn in group):
             batch = gather([(drawn.batch, drawn.slot) for drawn in group])
             slots = list(range(len(group)))
-        values, evaluated = np.full(self.stepper.size, math.nan), np.zeros(self.stepper.size, bool)
-        values[slots], evaluated[slots] = [drawn.sample.value for drawn in group], True
-        levels = np.zeros((self.stepper.size, len(group[0].sample.levels)))
-        levels[slots] = [drawn.sample.levels for drawn in group]
-        if self.stepper.num_residuals:
-            residuals = np.full((self.stepper.size, self.stepper.num_residuals), math.nan)
-            for slot, drawn in zip(slots, group, strict=True):
-                residuals[slot] = drawn.sample.aux.residuals if drawn.sample.aux else math.nan
-            levels = np.hstack([levels, residuals])
-        self._next = self.stepper.tell_and_ask(batch, values, evaluated, self._steps, levels)
-        if rivals := [drawn.sample for drawn in group if drawn.sample.aux is not None]:
-            self.nearest = nearest_to(self.stepper.best_point, [self.nearest, *rivals])
-        self.is_stopped = self.on_told(batch.points[evaluated], values[evaluated])
+        size, records = self.stepper.size, [drawn.sample.record for drawn in group]
+        rows, is_evaluated = np.full((size, self.stepper.width), math.nan), np.zeros(size, bool)
+        rows[slots, 0], is_evaluated[slots] = [record.value for record in records], True
+        if self.stepper.width > 1:
+            for slot, record in zip(slots, records, strict=True):
+                rows[slot, 1 : (end := 1 + len(record.constraints))] = record.constraints
+                rows[slot, end:] = math.nan if record.residuals is None else record.residuals
+        self._next = self.stepper.tell_and_ask(batch, rows, is_evaluated, self._steps)
+        self.on_told(records)

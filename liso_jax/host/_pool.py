@@ -32,6 +32,11 @@ class Pool(Supervisor):
         _pickled("x0", x0)
         call = _pickled("fun, args or a constraint", (fun, tuple(args)))
         environment = {
+            # Else a JAX array in `args` would make each worker claim most of a GPU.
+            "JAX_PLATFORMS": os.environ.get("JAX_PLATFORMS") or "cpu",
+            "XLA_PYTHON_CLIENT_PREALLOCATE": os.environ.get(
+                "XLA_PYTHON_CLIENT_PREALLOCATE", "false"
+            ),
             "JAX_ENABLE_X64": str(int(jax.dtypes.canonicalize_dtype(float) == "float64")),
             "LOKY_MAX_MEMORY_LEAK_SIZE": "1e30",  # else loky swaps a worker that grows, unseen
         }

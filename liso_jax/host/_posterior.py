@@ -8,28 +8,22 @@ from concurrent.futures import Executor
 from typing import Any
 
 import jax
-import numpy as np
 
 from liso_jax._api.posterior import refuse
 from liso_jax._jax.structs import PyTree
 from liso_jax._methods.covariance_liso import CovarianceLiso
-from liso_jax._phases.posterior import stages
-from liso_jax._phases.posterior.estimates import estimate
-from liso_jax._phases.posterior.stage import Progress, Setting, Stage
+from liso_jax._phases.posterior.stage import Progress, Setting
 from liso_jax._problem import checks
-from liso_jax._run.compiling import quick_jit
+from liso_jax._run.inference import Inference
+from liso_jax._run.monitor import Monitor
 from liso_jax._run.posterior_result import Posterior
-from liso_jax._run.running import is_transformed
-from liso_jax.host._batches import Batches
+from liso_jax._run.progress import Bar, Gauge
+from liso_jax._store.journal import open_journal
 from liso_jax.host._domain import Tree, is_parameter
 from liso_jax.host._evaluation import Evaluator
 from liso_jax.host._identity import identify_problem
-from liso_jax.host._journal import open_journal
-from liso_jax.host._progress import ProgressBar
-from liso_jax.host._stepper import processor
-
-_start, _ask, _tell = quick_jit(Stage.start), quick_jit(Stage.ask), quick_jit(Stage.tell)
-_finish, _estimate = quick_jit(Stage.finish), quick_jit(estimate)
+from liso_jax.host._runner import Runner
+from liso_jax.host._stepper import on_processor
 
 
 def posterior(
@@ -43,6 +37,7 @@ def posterior(
     sigma: PyTree = None,
     batch_size: int | None = None,
     log_scale: PyTree = None,
+    fixed: PyTree = None,
     executor: Executor | None = None,
     workers: int | None = None,
     timeout: float | None = None,
@@ -65,6 +60,7 @@ def posterior(
         batch_size: The points evaluated at once. By default about a 48th of the budget.
         log_scale: True, or booleans like `x0`: work on the logarithm of these positive numbers.
             The density, the evidence and all results stay in natural units: add no Jacobian.
+        fixed: Booleans like `x0`: these entries stay as they are.
         executor: Evaluates each batch's points in parallel. The result does not depend on it.
         workers: Evaluate in this many new processes, in place of an `executor`.
         timeout: The seconds after which an evaluation counts as failed.
@@ -76,50 +72,40 @@ def posterior(
         A `liso_jax.Posterior` that holds NumPy values. Check its `success`.
     """
     refuse(refused)
-    waits = checkpoint is not None
-    evaluate = Evaluator(log_density, args, executor, wait=waits, workers=workers, timeout=timeout)
-    if is_transformed((x0, key, bounds, sigma)):
-        raise TypeError(
-            "The host driver cannot run under jit or vmap. For a JAX function, use "
-            "liso_jax.posterior."
-        )
+    options: Any = {"wait": checkpoint is not None, "workers": workers, "timeout": timeout}
+    evaluate = Evaluator(log_density, args, executor, sign=-1, name="log_density", **options)
     if any(map(is_parameter, jax.tree.leaves(x0))):
         raise TypeError(
             "x0 holds a search space, which does not apply to a posterior. Give numbers, with "
             "bounds and log_scale, and put the prior in log_density."
         )
-    method, key = CovarianceLiso(sigma), checks.random_key(key)
-    domain = Tree(x0, method.sigma, bounds, False, log_scale=log_scale)
-    setting = Setting.of(domain.task, key, budget, batch_size)
-    given = {
-        "posterior's budget or batch_size": (int(budget), setting.plan.width),
-        "log_scale": domain.task.log_scale and domain.task.log_scale.words,
-    }
+    with on_processor():
+        if checks.is_transformed((x0, key, bounds, sigma)):
+            raise TypeError(
+                "The host driver cannot run under jit or vmap. For a JAX function, use "
+                "liso_jax.posterior."
+            )
+        method, key = CovarianceLiso(sigma), checks.random_key(key)
+        domain = Tree(x0, method.sigma, bounds, False, log_scale=log_scale, fixed=fixed)
+        plan = Inference(Setting.of(domain.task, key, budget, batch_size))
+    given = {"posterior's budget or batch_size": (int(budget), plan.setting.plan.width)}
     identify = functools.partial(identify_problem, domain, method, key, args, -1, **given)
+    monitor, run, first = Monitor(), plan.first(), 0
     with (
         evaluate.supervised(x0),
-        open_journal(checkpoint, identify, lambda _: domain.task) as journal,
-        contextlib.closing(ProgressBar(setting.plan.num_evals, -1, progress)) as bar,
+        open_journal(checkpoint, identify, lambda _: domain.task, -1) as journal,
     ):
-        return run(setting, Batches(evaluate, domain, journal, bar, setting.plan.batch_size))
-
-
-def run(setting: Setting, values_at: Callable[[np.ndarray], np.ndarray]) -> Posterior:
-    """`values_at` takes rows of the task's flat points, and is called in the user's precision."""
-    layout, progress = setting.task.layout, Progress.first()
-    with jax.enable_x64(True):
-        setting = jax.device_put(setting, processor())
-    for stage in stages(setting):
-        with jax.enable_x64(True):
-            progress = _start(stage, progress)
-        for step in np.arange(stage.steps, dtype=np.int32):
-            with jax.enable_x64(True):
-                points, ticket = _ask(stage, progress, step)
-            values = values_at(np.asarray(points).T)
-            with jax.enable_x64(True):
-                progress = _tell(stage, progress, ticket, values)
-        with jax.enable_x64(True):
-            progress = _finish(stage, progress)
-    with jax.enable_x64(True):
-        found = Posterior.of(jax.device_get(_estimate(setting, progress)), layout)
+        runner = Runner(evaluate, domain, monitor, journal)
+        runner.confirm_journal()
+        monitor.bar = Bar(Gauge(plan.setting.plan.num_evals, -1), progress)
+        with contextlib.closing(monitor.bar):
+            for phase in plan.phases():
+                run, first = runner.carry_out(phase, run, key, journal.any_leg(first)), runner.count
+    with on_processor(), jax.enable_x64(True):
+        found = jax.device_get(_result(plan, run))
     return jax.tree.map(lambda leaf: leaf[()], found)
+
+
+@jax.jit
+def _result(plan: Inference, run: Progress) -> Posterior:
+    return plan.result(run, None)

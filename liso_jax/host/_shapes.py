@@ -3,21 +3,17 @@
 import itertools
 import math
 from collections.abc import Sequence
-from concurrent.futures import BrokenExecutor
 from typing import Any
 
 import numpy as np
 
 from liso_jax._problem.constraints import Constraint, as_levels, is_split
 from liso_jax._problem.known import values_of
-from liso_jax._run.result import attach_result
-from liso_jax._run.time_limit import TimeLimit
+from liso_jax._store.journal import describe_shapes
 from liso_jax.host._constraints import Shape, near_start
-from liso_jax.host._domain import Domain, set_limits
-from liso_jax.host._evaluation import Evaluation, Evaluator, logger
-from liso_jax.host._journal import Journal, Record
-from liso_jax.host._ranking import Ranking
-from liso_jax.host._residuals import describe
+from liso_jax.host._domain import set_limits
+from liso_jax.host._evaluation import logger
+from liso_jax.host._runner import Runner
 
 _WITH_AUX = (
     "fun must return (value, aux), and a constraint with from_aux=True is called as fun(aux)."
@@ -59,31 +55,25 @@ def from_earlier(
     ]
 
 
-def probe(
-    evaluate: Evaluator,
-    domain: Domain,
-    journal: Journal,
-    sign: int,
-    budget: int,
-    limit: TimeLimit | None,
-) -> None:
+def probe(runner: Runner, budget: int) -> None:
     """Evaluates the start, and points near it until one shows them. That is the first leg."""
+    evaluate, domain, journal = runner.evaluate, runner.domain, runner.journal
     reader, errors = evaluate.aux_levels, list[BaseException]()
-    if limit:
-        limit.spent()
-    for index, start in enumerate(itertools.islice(near_start(domain), budget - 1)):
-        point, found = start.astype(float), _evaluated(evaluate, domain.decode(start))
+    if runner.monitor.limit:
+        runner.monitor.limit.spent()
+    for index, start in enumerate(itertools.islice(near_start(domain), budget)):
+        with runner.monitor.handing_over(lambda: None):  # there is no work yet
+            point, found = start.astype(float), evaluate.once(domain.decode(start))
         is_shown, notes = not evaluate.lacks_shapes, dict[str, Any]()
         if reader:
-            notes["shapes"] = reader.shapes if found.levels else None
-            if found.levels:
+            notes["shapes"] = reader.shapes if found.constraints else None
+            if found.constraints:
                 set_limits(domain, reader.constraints, reader.shapes)
-        if evaluate.residuals and evaluate.residuals.shapes:
-            notes["residual_shapes"] = describe(evaluate.residuals.shapes)
-        record = Ranking(sign, domain.task.limits).record(point, found, 0, journal.is_kept)
+        if evaluate.residual_shapes:
+            notes["residual_shapes"] = describe_shapes(evaluate.residual_shapes)
         # One that shows nothing counts as raised, so that a next call tries again.
-        record = record._replace(notes=(record.notes or {}) | notes, raised=not is_shown)
-        journal.add_sample(index, record)
+        record = runner.record(point, found)._replace(raised=not is_shown)
+        journal.last_leg().add(index, record, runner.notes(found) | notes)
         journal.legs[0][index] = record
         errors += filter(None, [found.error])
         if is_shown:
@@ -99,23 +89,10 @@ def probe(
             + (_WITH_AUX if reader else _OF_RESIDUALS)
         )
         raise error
-    if limit:
-        limit.stop_until_read()  # the method compiles next
     if errors:
         logger.warning("The start counts as a failed evaluation.", exc_info=errors[0])
-    unknown = (math.nan,) * len(found.levels)
-    journal.legs[0] = {i: _with_levels(each, unknown) for i, each in journal.legs[0].items()}
-
-
-def _with_levels(record: Record, levels: tuple[float, ...]) -> Record:
-    return record if record.levels else record._replace(levels=levels)
-
-
-def _evaluated(evaluate: Evaluator, x: Any) -> Evaluation:
-    jobs, results = iter([(0, x)]), []
-    try:
-        evaluate(lambda: next(jobs, None), lambda _, found: results.append(found))
-    except (KeyboardInterrupt, BrokenExecutor) as error:
-        attach_result(error, None)  # there is no work yet
-        raise
-    return results[0]
+    unknown = (math.nan,) * len(found.constraints)
+    journal.legs[0] = {
+        index: each._replace(constraints=each.constraints or unknown)
+        for index, each in journal.legs[0].items()
+    }

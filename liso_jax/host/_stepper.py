@@ -1,131 +1,129 @@
-"""A method driven from Python, at one compiled call a batch.
+"""A phase driven from Python, at one compiled call a batch.
 
 Values are float64. JAX's 64-bit mode is on only inside these calls, never around a user's code.
 """
 
+import contextlib
+import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from liso_jax._jax.packing import Packed, pack
 from liso_jax._jax.structs import PyTree, replace
-from liso_jax._methods.absorbing import absorb, adopt_batch, hands_of
-from liso_jax._methods.base import Method, answer, start
-from liso_jax._methods.covariance.choose import models_residuals
-from liso_jax._methods.covariance_liso import CovarianceLiso
-from liso_jax._methods.state import State, Tally, reopened
+from liso_jax._methods.state import Clock, Evaluations
+from liso_jax._methods.telling import hands_of
+from liso_jax._phases.phase import Phase
+from liso_jax._phases.search import Search
+from liso_jax._problem.known import Known
 from liso_jax._problem.task import MAX_BUDGET, Task
-from liso_jax._run import outcome
-from liso_jax._run.compiling import quick_jit
-from liso_jax._run.result import Result
-from liso_jax.host._packing import Packed, pack
-
-_LEAST_PAIRED = 128  # from this size on, the default method's batch is made of mirrored pairs
 
 
 class Batch(NamedTuple):
-    """Points to evaluate, one a row, and what the method must get back with their values."""
+    """Points to evaluate, one a row, and what the phase must get back with their values."""
 
     points: np.ndarray
-    draw: Packed
+    draw: Any
 
 
 class Stepper:
-    """Holds a method's state. Every value here is as minimized.
+    """Holds a phase's state. A told point is a row: its value, constraints and residuals.
 
     Attributes:
         size: The points in a batch.
-        needs_fresh_values: Whether a late batch does much harm.
-        needs_residuals: Whether the method models them. It then cannot draw ahead of its values.
-        can_mix: Whether points of several batches may be told as one.
-        answer: The current estimate, flat.
-        best_point: The best point so far.
-        best_value: Its value; +inf if it is infeasible.
-        best_levels: Those of the constraints there.
-        converged: Whether the method's tolerances are met.
+        width: The numbers in a row.
+        is_done: Whether the phase says so.
     """
 
-    def __init__(self, method: Method, task: Task, key: jax.Array, budget: int) -> None:
-        # The budget is static: where it has no effect, a stand-in lets all share one program.
-        task = replace(task, budget=budget if reads_budget(method) else MAX_BUDGET)
-        self.size = method._size(task)
-        self.needs_fresh_values = _needs_fresh_values(method, task)
-        self.needs_residuals, self.num_residuals = needs_residuals(method, task), task.num_residuals
-        self.can_mix = self.needs_fresh_values and self.size < _LEAST_PAIRED
-        self.answer = self.best_point = np.asarray(task.x0)
-        self.best_value, self.converged = np.inf, False
-        self.best_levels = np.full(task.limits.count if task.limits else 0, np.nan)
-        with jax.enable_x64(True):
-            self._fixed = jax.device_put((method, task, key), processor())
-            self._carry, self._no_draw = _begin(self._fixed)
+    def __init__(self, phase: Phase, task: Task, before: Any, key: jax.Array) -> None:
+        self.size, self._count = phase.size, task.limits.count if task.limits else 0
+        self.width, self._task = 1 + self._count + task.num_residuals, task
+        self._told, self.is_done = 0, False
+        self._state: Any
+        self._open(phase, before, key)
 
     @property
-    def carry(self) -> Packed:
-        """The state, in NumPy."""
-        return replace(self._carry, rows=tuple(map(np.asarray, self._carry.rows)))
+    def news(self) -> Any:
+        """The phase's `peek`."""
+        return self._reply.unpack()[2]
 
-    def restore(self, carry: Packed, tally: Tally, reopens: bool = False) -> None:
-        """Takes over another stepper's state, with a tally that has gone on since."""
-        if not carry.is_like(self._carry):
-            raise ValueError(
-                "resume holds a state that does not fit this call. Keep the method's settings and "
-                "batch_size, and with keep_samples the budget."
-            )
-        old, search = carry.unpack()
-        search = reopened(search) if reopens else search
-        tally = jax.tree.map(lambda new, like: np.asarray(new, like.dtype), tally, old)
-        with jax.enable_x64(True):
-            self._carry = jax.device_put(pack((tally, search), np), processor())
-        self.ask(0)  # for the attributes
+    @property
+    def row(self) -> Any:
+        """The phase's `observe`."""
+        return self._reply.unpack()[3]
 
     def ask(self, index: int) -> Batch:
         """Batch number `index`, drawn from the current state."""
-        nothing, width = np.zeros(self.size), len(self.best_levels) + self.num_residuals
-        return self._step(self._no_draw, nothing, nothing, index, np.zeros((self.size, width)))
+        nothing = np.zeros((self.size, self.width)), np.zeros(self.size, bool)
+        return self.tell_and_ask(Batch(nothing[0], self._no_draw), *nothing, index)
 
     def tell_and_ask(
-        self, batch: Batch, values: np.ndarray, evaluated: np.ndarray, index: int, levels: Any = ()
+        self, batch: Batch, rows: np.ndarray, is_evaluated: np.ndarray, index: int
     ) -> Batch:
-        """Learns the values of `batch` that are marked as evaluated, then draws batch `index`.
-
-        `levels` has a row for each point, which a fit's residuals end.
-        """
-        return self._step(batch.draw, values, evaluated, index, levels)
-
-    def adopt(self, points: np.ndarray, values: np.ndarray) -> None:
-        """Learns the best of some rows of points that the method did not draw.
-
-        Under constraints, `values` has a row for each: its value, then its levels.
-        """
-        with jax.enable_x64(True):
-            task = jax.device_get(self._fixed[1])
-            for rows, is_real in zip(*hands_of(task, self.size, values, np), strict=True):
-                batch = points[rows].T, values[rows], is_real
-                self._carry = _adopt(self._fixed, self._carry, *batch)
-        self.ask(0)  # for the attributes
-
-    def conclude(self, value: Any, sign: int, target: float | None) -> Result:
-        """The result with flat points and no history, given the value at the answer.
-
-        Under constraints that is a row, which the levels follow.
-        """
-        with jax.enable_x64(True):
-            return jax.device_get(_conclude(self._fixed, self._carry, value, sign, target))
-
-    def _step(
-        self, draw: Packed, values: np.ndarray, evaluated: np.ndarray, index: int, levels: Any
-    ) -> Batch:
+        """Learns the rows of `batch` that are marked as evaluated, then draws batch `index`."""
         # Each array that crosses between NumPy and JAX costs microseconds: send one each way.
-        message = np.concatenate([evaluated, values, np.ravel(levels, "F"), [index]])
+        message = np.concatenate([is_evaluated, rows.ravel("F"), [index, self._told]])
         with jax.enable_x64(True):
-            self._carry, draw, reply = _step(self._fixed, self._carry, draw, message)
-        reply = np.asarray(reply)
-        self.best_value, self.converged = reply[:2].tolist()
-        self.best_levels = reply[2 : (end := 2 + len(self.best_levels))]
-        rows = reply[end:].reshape(self.size + 2, -1)
-        self.answer, self.best_point = rows[:2]
-        return Batch(rows[2:], draw)
+            self._state, draw, reply = _step(
+                self._count, self._fixed, self._state, batch.draw, message
+            )
+        row = np.asarray(reply.rows[0])
+        self._reply, self.is_done = Packed((row,), reply.treedef, reply.places), bool(row[0])
+        self._told += int(np.count_nonzero(is_evaluated))
+        return Batch(row[1 : 1 + self.size * self._task.dim].reshape(self.size, -1), draw)
+
+    def inject(self, known: Known) -> None:
+        """Lets a search learn the best of some points that it did not draw."""
+        hands = hands_of(self._task, self.size, known)
+        for number in np.flatnonzero(hands.is_usable.any(1)):
+            hand = Known(*(column if column is None else column[number] for column in hands))
+            with jax.enable_x64(True):
+                self._state = _inject(self._fixed, self._state, hand)
+        self.ask(0)  # for the news
+
+    def finish(self, before: Any) -> Any:
+        with jax.enable_x64(True):
+            return jax.device_get(_finish(self._fixed, before, self._state)).unpack()
+
+    def _open(self, phase: Phase, before: Any, key: jax.Array) -> None:
+        with on_processor(), jax.enable_x64(True):
+            self._fixed = jax.device_put((phase, key), processor())
+            self._state, self._no_draw = _begin(self._fixed, before)
+        self.ask(0)  # it compiles, and tells whether there is anything to do
+
+
+class BriefStepper(Stepper):
+    """For a phase that takes NumPy arrays as they are."""
+
+    def ask(self, index: int) -> Batch:
+        draw = self._phase.ask(self._key, self._state)
+        return Batch(np.array(draw.points.T, float), draw)
+
+    def tell_and_ask(
+        self, batch: Batch, rows: np.ndarray, is_evaluated: np.ndarray, index: int
+    ) -> Batch:
+        found = _evaluations(self._count, rows.T, is_evaluated)
+        clock = _clock(self._phase, self._told)
+        with np.errstate(invalid="ignore"):
+            self._state = self._phase.tell(self._state, batch.draw, found, clock)
+        self._told, self.is_done = self._told + self.size, bool(self._phase.is_done(self._state))
+        return self.ask(index)
+
+    def finish(self, before: Any) -> Any:
+        return self._phase.finish(before, self._state, None)
+
+    def _open(self, phase: Phase, before: Any, key: jax.Array) -> None:
+        self._phase, self._key, self._state = phase, key, phase.start(before)
+        self.is_done = bool(phase.is_done(self._state))
+
+
+def endless(search: Search, budget: int) -> Search:
+    """Unless it needs the budget, a method is not told: then a larger one replays the same run."""
+    search = search.with_budget(budget if search.method._is_laid_out_for_budget else MAX_BUDGET)
+    return replace(search, _marks=None)
 
 
 def gather(places: list[tuple[Batch, int]]) -> Batch:
@@ -144,19 +142,6 @@ def gather(places: list[tuple[Batch, int]]) -> Batch:
     return Batch(points, replace(first.draw, rows=rows))
 
 
-def _needs_fresh_values(method: Method, task: Task) -> bool:
-    """Whether each batch moves the search so far that a late one would pull it back."""
-    return isinstance(method, CovarianceLiso) and method.optimizer is None and not task.stochastic
-
-
-def needs_residuals(method: Method, task: Task) -> bool:
-    return isinstance(method, CovarianceLiso) and models_residuals(task, method.optimizer)
-
-
-def reads_budget(method: Method) -> bool:
-    return callable(getattr(method, "alpha", None)) or getattr(method, "keep_samples", False)
-
-
 def processor() -> Any:
     """The CPU, which has float64 and is where the values are; else None, the default device."""
     try:
@@ -165,48 +150,49 @@ def processor() -> Any:
         return None
 
 
-@quick_jit
-def _begin(fixed: PyTree) -> tuple[Packed, Packed]:
-    method, task, key = fixed
-    state = start(method, task)
-    shapes = jax.eval_shape(method._draw, key, state)
-    return pack((state._tally, state._search)), pack(jax.tree.map(jnp.zeros_like, shapes))
+@contextlib.contextmanager
+def on_processor() -> Iterator[None]:
+    """For the host driver's own arrays. The first one on a GPU would claim most of its memory."""
+    with jax.default_device(processor()):
+        yield
 
 
-@quick_jit
-def _step(fixed: PyTree, packed: Packed, drawn: Packed, message: jax.Array) -> tuple[Any, ...]:
-    method, task, key = fixed
-    carry = packed.unpack()
-    told_rows = message[:-1].reshape(-1, method._size(task))
-    evaluated, values = told_rows[0], told_rows[1:].T if len(told_rows) > 2 else told_rows[1]
-
-    def learn() -> PyTree:
-        told = drawn.unpack()._replace(evaluated=evaluated > 0)
-        state = absorb(method, State(task, *carry), told, values)
-        return state._tally, state._search
-
-    carry = jax.lax.cond(evaluated.any(), learn, lambda: carry)
-    state = State(task, *carry)
-    draw = method._draw(jax.random.fold_in(key, message[-1].astype(jnp.int32)), state)
-    news = jnp.array([state._tally.best_fun, method._report(state).converged])
-    rows = [method._verdict(state).levels] if task.limits else []
-    rows += [answer(method, state), state._tally.best_x, draw.points.T.ravel()]
-    return pack(carry), pack(draw), jnp.concatenate([news, *rows])
+def _evaluations(count: int, columns: Any, is_evaluated: Any) -> Evaluations:
+    constraints, residuals = columns[1 : 1 + count], columns[1 + count :]
+    constraints, residuals = (each if len(each) else None for each in (constraints, residuals))
+    return Evaluations(columns[0], constraints, residuals, is_evaluated)
 
 
-@quick_jit
-def _adopt(fixed: PyTree, carry: Packed, points: Any, values: Any, evaluated: Any) -> Packed:
-    method, task, _ = fixed
-    state = adopt_batch(method, State(task, *carry.unpack()), points, values, evaluated)
-    return pack((state._tally, state._search))
+def _clock(phase: Phase, told: Any) -> Clock:
+    return Clock(told, phase.budget - told, phase.budget)
 
 
-@quick_jit
-def _conclude(fixed: PyTree, carry: Packed, value: Any, sign: Any, target: Any) -> Result:
-    method, task, _ = fixed
-    no_history: Any = None
-    value = jnp.asarray(value, task.value_dtype)
-    state = State(task, *carry.unpack())
-    return outcome.conclude(
-        method, state, value, no_history, sign, target, may_vary=True, flat=True
-    )
+@jax.jit
+def _begin(fixed: PyTree, before: Any) -> tuple[Packed, Packed]:
+    phase, key = fixed
+    state = phase.start(before)
+    return pack(state), pack(jax.tree.map(jnp.zeros_like, jax.eval_shape(phase.ask, key, state)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(
+    count: int, fixed: PyTree, packed: Packed, drawn: Packed, message: jax.Array
+) -> tuple[Packed, ...]:
+    (phase, key), state = fixed, packed.unpack()
+    columns, (index, told) = message[:-2].reshape(-1, phase.size), message[-2:].astype(jnp.int32)
+    found = _evaluations(count, columns[1:], columns[0] > 0)
+    learn = functools.partial(phase.tell, state, drawn.unpack(), found, _clock(phase, told))
+    state = jax.lax.cond(found.is_evaluated.any(), learn, lambda: state)
+    draw = phase.ask(jax.random.fold_in(key, index), state)
+    reply = phase.is_done(state), draw.points.T, phase.peek(state), phase.observe(state)
+    return pack(state), pack(draw), pack(jax.tree.map(lambda a: jnp.asarray(a, float), reply))
+
+
+@jax.jit
+def _inject(fixed: PyTree, packed: Packed, hand: Known) -> Packed:
+    return pack(fixed[0].inject(packed.unpack(), hand))
+
+
+@jax.jit
+def _finish(fixed: PyTree, before: Any, packed: Packed) -> Packed:
+    return pack(fixed[0].finish(before, packed.unpack(), None))

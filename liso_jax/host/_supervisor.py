@@ -10,8 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 from liso_jax.host import _dask
-from liso_jax.host._outage import LEAST_STREAK
 
+# A function that raises at random half of the time gives such a streak once in 65,536 tries.
+LEAST_STREAK = 16
 POLL_SECONDS = 0.1  # how soon a death or a stop is noticed. A value is noticed at once
 _UNKNOWN_SIZE = 256  # the evaluations that an executor of unknown size is given at once
 

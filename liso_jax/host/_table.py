@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from liso_jax._store.files import FilePath
-from liso_jax.host._checkpoint_file import CheckpointReader
+from liso_jax._store.journal_file import CheckpointReader
+from liso_jax._store.plain import from_plain
 from liso_jax.host._parameters import Categorical, Integer, Parameter, Real
-from liso_jax.host._plain import from_plain
 
 Columns = dict[str, np.ndarray]
 _STEP = re.compile(r"""\[('(?:\\.|[^'])*'|"(?:\\.|[^"])*")\]""")  # a text key, in a leaf's path

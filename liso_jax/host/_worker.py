@@ -8,6 +8,7 @@ import contextlib
 import multiprocessing
 import os
 import pickle
+import signal
 import sys
 import threading
 import time
@@ -15,11 +16,9 @@ from typing import Any
 
 import psutil
 
-_SECONDS_TO_DIE = 5.0  # a process that waits for a lost disk ignores even SIGKILL
-
 
 def enter(parent: int) -> int:
-    """Returns the worker's id. In a session of its own, it and its orphans can be found."""
+    """Returns the worker's id. Its orphans stay in its process group, where they can be found."""
     if hasattr(os, "setsid"):
         os.setsid()
     threading.Thread(target=_die_with, args=(psutil.Process(parent),), daemon=True).start()
@@ -48,37 +47,15 @@ def is_alive(process: psutil.Process) -> bool:
 
 
 def kill_family(worker: psutil.Process) -> None:
-    """Kills a worker, which may be dead already, and all that it started. Spares the caller."""
+    """Kills a worker, which may be dead already, its descendants and its process group."""
     if psutil.pid_exists(worker.pid) and not worker.is_running():
-        return  # the id is another process's now, so the worker's session is empty
-    family: set[psutil.Process] = set()
-    give_up_at = time.monotonic() + _SECONDS_TO_DIE
-    while time.monotonic() < give_up_at:
-        family = {
-            each
-            for each in family | _family_of(worker)
-            if each.pid != os.getpid() and is_alive(each)
-        }
-        if not family:
-            return
-        for process in family:
+        return  # the id is another process's now, so the worker's group is empty
+    with contextlib.suppress(psutil.Error):
+        for child in worker.children(recursive=True):  # `mpirun` and `timeout` leave the group
             with contextlib.suppress(psutil.Error):
-                process.kill()
-        time.sleep(0.005)
-
-
-def _family_of(worker: psutil.Process) -> set[psutil.Process]:
-    """The members of its session, and their descendants."""
-    members = {worker}
-    if hasattr(os, "getsid"):
-        for pid in psutil.pids():
-            with contextlib.suppress(OSError, psutil.Error):
-                if os.getsid(pid) == worker.pid:
-                    members.add(psutil.Process(pid))
-    for member in list(members):
-        with contextlib.suppress(psutil.Error):
-            members.update(member.children(recursive=True))
-    return members
+                child.kill()
+    with contextlib.suppress(OSError, psutil.Error):
+        os.killpg(worker.pid, signal.SIGKILL) if hasattr(os, "killpg") else worker.kill()
 
 
 def _die_with(parent: psutil.Process) -> None:

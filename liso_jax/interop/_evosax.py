@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from liso_jax._extras import require
 from liso_jax._jax.structs import PyTree, select, static, struct
 from liso_jax._methods.base import Method
-from liso_jax._methods.state import Draw, State, Tally
+from liso_jax._methods.state import Clock, Draw, Evaluations, State, Tally
 from liso_jax._problem.task import Task
 
 _OWN_SCALES = ("std_init", "std_schedule")
@@ -80,7 +80,7 @@ class Evosax(Method):
     def _size(self, task: Task) -> int:
         return self._population(task.dim)
 
-    def _start(self, task: Task) -> _Search:
+    def _start(self, task: Task, budget: Any) -> _Search:
         if task.sigma.ndim > 1:
             raise ValueError("sigma must be a scalar or a tree like x0: evosax takes no matrix.")
         strategy, params, units = self._set_up(task)
@@ -104,17 +104,19 @@ class Evosax(Method):
         rows = jnp.where(jnp.isfinite(rows), rows, state._tally.best_x).astype(task.dtype)
         # Asking changes evosax's state, so that state travels with the batch.
         notes = asked, jax.random.key_data(tell_key)
-        return Draw.of(task.clip(rows.T), jnp.zeros(len(rows), task.dtype), notes)
+        return Draw(task.clip(rows.T), jnp.zeros(len(rows), task.dtype), notes)
 
-    def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> _Search:
-        search = state._search
+    def _update(
+        self, state: State, draw: Draw, found: Evaluations, tally: Tally, clock: Clock
+    ) -> _Search:
+        search, values = state._search, found.values
         if draw.extra is None:  # a strategy can learn only from points that it drew
             return search
         strategy, params, units = self._set_up(state._task)
         asked, key = draw.extra[0], jax.random.wrap_key_data(draw.extra[1])
         rows, fitness = draw.points.T / units, _finite(values).astype(float)
         inner = strategy.tell(key, rows, fitness, asked, params)[0]
-        learns = draw.evaluated.all() & jnp.isfinite(values).any()
+        learns = found.is_evaluated.all() & jnp.isfinite(values).any()
         if self._has_mean:
             learns &= jnp.isfinite(inner.mean).all()
         else:

@@ -12,10 +12,9 @@ from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from liso_jax._api.optimize import default_method
+from liso_jax._api.arguments import default_method
 from liso_jax._methods.base import Method
 from liso_jax._problem.checks import whole_number
-from liso_jax.host._stepper import reads_budget
 from liso_jax.interop._optuna_model import SEED_KEY, StudyModel, stored_seed
 from liso_jax.interop._optuna_search import NOTE_KEY, StudySearch
 from liso_jax.interop._optuna_steady import SteadyParameters
@@ -39,7 +38,6 @@ class LisoSampler(BaseSampler):
         independent_sampler: Samples the first trial, and any parameter that is new or keeps
             changing its range. Also conditional ones, which by default only the model takes from
             it. By default Optuna's `TPESampler`, or its `RandomSampler` if a `method` is given.
-        noisy: Another name for `stochastic`.
 
     Examples:
         >>> import optuna
@@ -55,7 +53,6 @@ class LisoSampler(BaseSampler):
 
     _search: StudySearch | None
     _model: StudyModel | None
-    _has_model = _models_branches = False  # in a sampler that an earlier release pickled
 
     def __init__(
         self,
@@ -64,13 +61,11 @@ class LisoSampler(BaseSampler):
         seed: int | None = None,
         stochastic: bool = False,
         independent_sampler: BaseSampler | None = None,
-        noisy: bool = False,
     ) -> None:
-        # Pickled samplers hold these names.
-        self._method, self._noisy = default_method(method), bool(stochastic or noisy)
+        self._method, self._noisy = default_method(method), bool(stochastic)
         self._has_model = method is None
         self._models_branches = method is None and independent_sampler is None
-        if reads_budget(self._method):
+        if self._method._is_laid_out_for_budget:
             raise ValueError(
                 "A schedule for alpha and keep_samples need a budget, which a study does not have. "
                 "Leave them at their defaults, or use liso_jax.host.minimize."

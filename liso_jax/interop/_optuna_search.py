@@ -34,9 +34,13 @@ from optuna.trial import FrozenTrial, TrialState
 
 from liso_jax._jax.structs import replace
 from liso_jax._methods.base import Method
+from liso_jax._methods.state import Tally
+from liso_jax._phases.phase import Run
+from liso_jax._phases.search import Search
+from liso_jax._problem.known import Known
 from liso_jax._problem.task import MAX_BUDGET
 from liso_jax.host._identity import describe_method
-from liso_jax.host._stepper import Batch, Stepper
+from liso_jax.host._stepper import Batch, Stepper, endless, on_processor
 from liso_jax.interop._optuna_grid import TriedPoints
 from liso_jax.interop._optuna_outcome import is_feasible, value_of
 from liso_jax.interop._optuna_space import StudySpace
@@ -148,14 +152,17 @@ class StudySearch:
             task = replace(
                 self._space.task, x0=np.array(start["x"]), narrowing=narrowing, may_repeat=False
             )
-            key = jax.random.key(start["seed"])
-            self._stepper = Stepper(self._method, task, key, MAX_BUDGET)
+            with on_processor():
+                key = jax.random.key(start["seed"])
+            search = endless(Search(self._method, task), MAX_BUDGET)
+            self._stepper = Stepper(search, task, Run.afresh(Tally.start(task)), key)
             self._followed, self._open, self._settled = [], {}, set()
         # If this is interrupted half way, the next call must replay from the start.
         followed, self._followed = self._followed, []
         if adopted := [trials[n] for n in note.get("adopted", ())]:
             points = np.array([self._space.encode(trial.params) for trial in adopted])
-            self._stepper.adopt(points, np.array([self._value(trial) for trial in adopted]))
+            values = np.array([self._value(trial) for trial in adopted])
+            self._stepper.inject(Known(points, values, None, np.ones(len(values), bool)))
             self._settled.update(note["adopted"])
         drawn, twins = None, dict(note.get("twins", ()))
         for index, numbers in itertools.groupby(note["told"], lambda n: n // self._size):
@@ -167,7 +174,7 @@ class StudySearch:
                 evaluated[slot] = self._space.agrees(trial.params, batch.points[slot])
                 if evaluated[slot]:
                     self._settled.add(trial.number)
-            drawn = self._stepper.tell_and_ask(batch, values, evaluated, number)
+            drawn = self._stepper.tell_and_ask(batch, values[:, None], evaluated, number)
         drawn = self._open[number // self._size] = drawn or self._stepper.ask(number)
         self._followed = [*followed, number]
         return float(np.square(drawn.points).sum())

@@ -11,14 +11,18 @@ import numpy as np
 
 from liso_jax._extras import require
 from liso_jax._methods.covariance_liso import CovarianceLiso
+from liso_jax._phases.search import News
 from liso_jax._problem.checks import float_setting, whole_number
 from liso_jax._problem.task import MAX_BUDGET
+from liso_jax._run.monitor import Monitor
 from liso_jax._run.result import Status
+from liso_jax._store.journal import Journal, Record
+from liso_jax.host._api import constrain, plan_for
 from liso_jax.host._domain import Tree
 from liso_jax.host._evaluation import Evaluator
-from liso_jax.host._optimize import constrain
-from liso_jax.host._run import Run
-from liso_jax.host._stepper import Stepper
+from liso_jax.host._optimization import HostOptimization
+from liso_jax.host._runner import Runner
+from liso_jax.host._stepper import Stepper, on_processor
 from liso_jax.interop._scipy_callback import as_stop_test
 from liso_jax.interop._scipy_constraints import translated
 
@@ -47,6 +51,7 @@ def scipy_method(
     seed: int | np.random.Generator | np.random.RandomState | None = 0,
     disp: bool = False,
     log_scale: Any = None,
+    fixed: Any = None,
     **unused: Any,
 ) -> Any:
     """`CovarianceLiso` in float64, for `scipy.optimize.minimize(..., method=scipy_method)`.
@@ -74,6 +79,7 @@ def scipy_method(
         disp: Print why the search ended.
         log_scale: True, or a boolean for each coordinate: search the logarithm of these positive
             numbers. `sigma` and `tol` then measure the logarithm.
+        fixed: A boolean for each coordinate: these stay as they are.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `nfev`, `nit`, `success`, `status`, `message` and
@@ -96,24 +102,22 @@ def scipy_method(
     budget = int(min(budget, MAX_BUDGET))
     box = _box(bounds, x0.size, optimize)
     start = _inside(x0, box, optimize)
-    domain = Tree(start, sigma, box, stochastic=False, log_scale=log_scale)
+    domain = Tree(start, sigma, box, stochastic=False, log_scale=log_scale, fixed=fixed)
     tol = float_setting("tol", _DEFAULT_TOL if tol is None else tol, allow_zero=True)
-    with jax.enable_x64(True):
-        scales = np.minimum(domain.task.widths, 1)
+    scales = np.minimum(domain.task.widths, 1)
     # The method itself stops only where floats can resolve no more.
     method = CovarianceLiso(xtol=float(np.finfo(float).eps * scales.min()) if tol else None)
-    key = jax.random.key(_seed(seed))
+    with on_processor():
+        key = jax.random.key(_seed(seed))
     evaluate = Evaluator(fun, args, catch=())
     constrain(domain, evaluate, translated(constraints, start, args, optimize), args)
-    watcher = _Watcher(callback, _limit("maxiter", maxiter), tol, scales, domain, optimize)
-    run = Run(evaluate, domain, method, key, budget, on_value=watcher.count, on_batch=watcher)
-    result = run.solve()
+    runner = Runner(evaluate, domain, Monitor(), Journal(domain.task, 1))
+    watcher = _Watcher(callback, _limit("maxiter", maxiter), tol, scales, runner, optimize)
+    result = HostOptimization(plan_for(domain, method).within(budget), runner, key, watcher).solve()
 
     status = watcher.status or int(not watcher.converged and tol > 0)
-    if result.status in (Status.NOTHING_FINITE, Status.UNBOUNDED, Status.INFEASIBLE):
+    if not result.success and (result.status != Status.ALL_EQUAL or not watcher.status):
         status, message = int(result.status), result.message
-    elif watcher.converged and not watcher.has_contrast:
-        message = "fun had one value at every point tried, near x0 and far from it."
     else:
         message = _MESSAGES[status] if status or tol else "The search used all of maxfev."
     value = float(result.fun if result.status == Status.INFEASIBLE else result.best_fun)
@@ -140,59 +144,58 @@ class _Watcher:
         maxiter: float,
         tol: float,
         scales: np.ndarray,
-        domain: Tree,
+        runner: Runner,
         optimize: Any,
     ) -> None:
         self._stops = None if callback is None else as_stop_test(callback)
-        self._limits, self._optimize, self._nfev = domain.task.limits, optimize, 0
-        self._decode = domain.decode
+        self._limits, self._optimize, self._runner = runner.domain.task.limits, optimize, runner
         self._maxiter, self._tol, self._scales = maxiter, tol, scales
         self.batches, self.status, self.converged = 0, 0, False
-        self.has_contrast, self._count = False, 0
+        self._has_contrast, self._count = False, 0
         self._level: float | None = None  # the first finite value
 
-    def __call__(self, stepper: Stepper, points: np.ndarray, values: np.ndarray) -> bool:
+    def __call__(self, stepper: Stepper, records: list[Record]) -> bool:
         self.batches += 1
-        is_flat = self._is_flat(values) and math.isfinite(stepper.best_value)
-        is_pinned = self._is_pinned(stepper, points, values)
-        self.converged = bool(stepper.converged) or is_pinned or is_flat
+        news, values = stepper.news, np.array([each.value for each in records])
+        is_flat = self._is_flat(values) and math.isfinite(news.best_fun)
+        is_pinned = self._is_pinned(
+            news, np.array([each.x for each in records]), values, stepper.size
+        )
+        self.converged = stepper.is_done or is_pinned or is_flat
         if self.batches >= self._maxiter and not self.converged:
             self.status = 2
-        if self._stops is not None and self._stops(self._so_far(stepper)):
+        if self._stops is not None and self._stops(self._so_far(news)):
             self.status = 99
         return self.converged or self.status != 0
 
-    def count(self, nfev: int, _: float) -> None:
-        self._nfev = nfev
-
-    def _so_far(self, stepper: Stepper) -> Any:
-        violation = float(self._limits.excess(stepper.best_levels).max()) if self._limits else 0.0
+    def _so_far(self, news: News) -> Any:
+        violation = float(self._limits.excess(news.constraints).max()) if self._limits else 0.0
         return self._optimize.OptimizeResult(
-            x=self._decode(stepper.best_point),
-            fun=stepper.best_value,
+            x=self._runner.domain.decode(news.best_x),
+            fun=float(news.best_fun),
             nit=self.batches,
-            nfev=self._nfev,
+            nfev=self._runner.count,
             maxcv=violation,
             constr_violation=violation,  # trust-constr's name
         )
 
     def _is_flat(self, values: np.ndarray) -> bool:
         """Whether to give up on equal values, over which the method would widen for ever."""
-        if not self.has_contrast and len(finite := values[np.isfinite(values)]):
+        if not self._has_contrast and len(finite := values[np.isfinite(values)]):
             self._level = finite[0] if self._level is None else self._level
-            self.has_contrast = bool((finite != self._level).any())
+            self._has_contrast = bool((finite != self._level).any())
             self._count += len(finite)
         is_long = self._count >= _FLAT_SHARE * _usual_budget(len(self._scales))
-        return bool(self._tol) and is_long and not self.has_contrast
+        return bool(self._tol) and is_long and not self._has_contrast
 
-    def _is_pinned(self, stepper: Stepper, points: np.ndarray, values: np.ndarray) -> bool:
+    def _is_pinned(self, news: News, points: np.ndarray, values: np.ndarray, size: int) -> bool:
         """Both tests must pass, as in Nelder-Mead: either alone depends on the problem's units."""
-        best = stepper.best_value
+        best = news.best_fun
         if not self._tol or not math.isfinite(best):
             return False
-        is_near = (np.abs(points - stepper.best_point) <= self._tol * self._scales).all(axis=1)
+        is_near = (np.abs(points - news.best_x) <= self._tol * self._scales).all(axis=1)
         is_level = values <= best + self._tol * max(1, abs(best))
-        return bool(2 * (is_near & is_level).sum() > stepper.size)
+        return bool(2 * (is_near & is_level).sum() > size)
 
 
 def _usual_budget(dim: int) -> float:

@@ -2,20 +2,16 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from liso_jax._jax.structs import PyTree
 from liso_jax.rl._environment import Continuous, Discrete, Environment
 from liso_jax.rl._gru import GRU
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._policy import Policy
 
-_KEEP_THE_VALUE = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 
-
-def check_choices(env: Environment, policy: Policy, observation: PyTree) -> None:
+def check_choices(env: Environment, policy: Policy) -> None:
     """Refuses a policy that chooses among other actions than the environment has."""
     space = getattr(env, "action_space", None)
     own = policy.apply.action_space if isinstance(policy.apply, MLP | GRU) else None
@@ -24,31 +20,10 @@ def check_choices(env: Environment, policy: Policy, observation: PyTree) -> None
             f"The policy chooses among {own.size} actions, but the environment takes floats of "
             f"shape {space.shape}."
         )
-    if isinstance(space, Discrete):
-        program = jax.make_jaxpr(policy.__call__)(observation).jaxpr
-        count = _count_choices(program, 0) if program.outvars else 0
-        if count > space.size:
-            raise ValueError(
-                f"The policy chooses among {count} actions, but the environment has {space.size}."
-            )
-
-
-def _count_choices(program: Any, output: int) -> int:
-    """The length of the `argmax` or `argmin` that gives an output, or 0 if none does."""
-    value = program.outvars[output]
-    for step in reversed(program.eqns):
-        places = [index for index, result in enumerate(step.outvars) if result is value]
-        if not places:
-            continue
-        if step.primitive.name in ("argmax", "argmin"):
-            return step.invars[0].aval.shape[step.params["axes"][0]]
-        if step.primitive.name == "jit":
-            inner = step.params["jaxpr"]
-            return _count_choices(getattr(inner, "jaxpr", inner), places[0])
-        if step.primitive.name not in _KEEP_THE_VALUE:
-            break
-        value = step.invars[0]
-    return 0
+    if isinstance(space, Discrete) and isinstance(own, Discrete) and own.size > space.size:
+        raise ValueError(
+            f"The policy chooses among {own.size} actions, but the environment has {space.size}."
+        )
 
 
 def is_allowed(env: Environment, action: Any) -> Any:

@@ -1,6 +1,7 @@
 """The method and the sigmas that suit a policy, from how it uses its weights."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,13 +9,11 @@ import numpy as np
 from liso_jax._jax.structs import PyTree, replace
 from liso_jax._math.success_rule import WIDEST
 from liso_jax._methods.base import Method
-from liso_jax._methods.covariance_liso import CovarianceLiso
 from liso_jax._problem.layout import Layout
-from liso_jax._problem.scales import is_matrix
 from liso_jax._problem.task import Task, make_task
 from liso_jax.rl import _factors
 from liso_jax.rl._policy import Policy, as_function
-from liso_jax.rl._strategy import PolicyStrategy
+from liso_jax.rl._strategy import Candidates, Perturbations, PolicyStrategy, default_size
 
 _SIGMA = 0.1
 _FAN_IN = 16  # for which that sigma is meant. The noise of an output grows as the root of it
@@ -22,29 +21,43 @@ _LEAST_FACTORED = 8192  # weights: fewer stay in the cache, and gain by a sigma 
 _NARROWING = 0.05  # of log sigma a step: a quarter of the run can undo a start that was too wide
 
 
-def method_for(method: Method, policy: Policy, x0: PyTree, observation: PyTree) -> Method:
-    """The method that does the work of `method`."""
-    if not _is_plain(method):
-        return method
-    layout, uses = Layout.of(x0), _factors.Uses()
-    if any(len(shape) == 2 for shape in layout.shapes):
-        leaves = jax.tree.leaves(layout.like)
-        uses = _factors.uses_of(as_function(policy), leaves, observation, policy.memory)
-    shares = tuple(_share(leaf, uses) for leaf in range(len(layout.shapes)))
-    factored = _factored(layout, uses, method.sigma)
-    return PolicyStrategy(method.sigma, method.batch_size, factored, shares)
+class Choice(NamedTuple):
+    """What does the work of the method that was given, which may be that method itself."""
 
+    given: Method
+    layout: Layout
+    candidates: Candidates
+    shares: tuple[float, ...] = ()  # of the default sigma, for each leaf
 
-def task_for(method: Method, x0: PyTree, budget: int, is_trained: bool) -> Task:
-    if method.sigma is not None or not isinstance(method, PolicyStrategy):
-        return make_task(x0, _SIGMA if method.sigma is None else method.sigma, None, budget, True)
-    sigmas = [_SIGMA * share for share in method.shares]
-    task = make_task(x0, jax.tree.unflatten(jax.tree.structure(x0), sigmas), None, budget, True)
-    if is_trained:
-        return task
-    # Wide draws find rare rewards, and a search that does not need them soon narrows.
-    widening = math.exp(min(_NARROWING * budget / method._size(task), math.log(WIDEST)))
-    return replace(task, sigma=task.sigma * widening, narrowing=task.narrowing / widening)
+    @classmethod
+    def of(cls, method: Method, policy: Policy, layout: Layout, observation: PyTree) -> "Choice":
+        if not method._follows_success_rule:
+            return cls(method, layout, Candidates())
+        uses = _factors.Uses()
+        if any(len(shape) == 2 for shape in layout.shapes):
+            leaves = jax.tree.leaves(layout.like)
+            uses = _factors.uses_of(as_function(policy), leaves, observation, policy.memory)
+        shares = tuple(_share(leaf, uses) for leaf in range(len(layout.shapes)))
+        return cls(method, layout, Perturbations(_factored(layout, uses, method.sigma)), shares)
+
+    def for_budget(
+        self, x0: PyTree, fixed: PyTree, budget: int, is_trained: bool
+    ) -> tuple[Method, Task]:
+        method, sigma = self.given, _SIGMA if self.given.sigma is None else self.given.sigma
+        if not self.shares:
+            return method, make_task(x0, sigma, None, True, fixed=fixed)
+        size = method.batch_size or default_size(self.layout.dim, budget)
+        strategy = PolicyStrategy(method.sigma, size, self.candidates.factored)
+        sigmas = self.layout.treedef.unflatten(_SIGMA * share for share in self.shares)
+        if method.sigma is not None:
+            sigmas = self.layout.filled("sigma", method.sigma, sigmas)
+        task = make_task(x0, sigmas, None, True, fixed=fixed)
+        if is_trained or method.sigma is not None:
+            return strategy, task
+        # Wide draws find rare rewards, and a search that does not need them soon narrows.
+        widening = math.exp(min(_NARROWING * budget / size, math.log(WIDEST)))
+        task = replace(task, sigma=task.sigma * widening, narrowing=task.narrowing / widening)
+        return strategy, task
 
 
 def _share(leaf: int, uses: _factors.Uses) -> float:
@@ -55,17 +68,11 @@ def _share(leaf: int, uses: _factors.Uses) -> float:
     return share if is_last else share / max(len(hidden), 1)
 
 
-def _is_plain(method: Method) -> bool:
-    if type(method) is not CovarianceLiso or method.optimizer is not None:
-        return False
-    return not method._can_converge and not is_matrix(method.sigma)
-
-
 def _factored(layout: Layout, uses: _factors.Uses, sigma: PyTree) -> tuple[bool, ...]:
     """The matrices that only enter products, if they are large and each has a single sigma."""
     sizes = [
-        math.prod(shape) * (leaf in uses.fan_in.keys() - uses.formed)
-        for leaf, shape in enumerate(layout.shapes)
+        size * (size == math.prod(shape) and leaf in uses.fan_in.keys() - uses.formed)
+        for leaf, (size, shape) in enumerate(zip(layout.sizes, layout.shapes, strict=True))
     ]
     pays = [size >= 2 * sum(shape) > 0 for size, shape in zip(sizes, layout.shapes, strict=True)]
     has_numbers = all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(sigma))

@@ -93,7 +93,7 @@ def play(
     # A state or a memory may start with integers that the first step turns into floats.
     later = jax.eval_shape(step, 0, *first)[:3]
     first = jax.tree.map(_cast_like, first, later)
-    check_choices(env, policy, first[0])
+    check_choices(env, policy)
     start: Any = (jnp.array(True), jnp.zeros(()), Moments.empty(first[0]), *first)
     return repeating.repeat(int(env.max_steps), advance, start, lambda carry: carry[0])[1:3]
 

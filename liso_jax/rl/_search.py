@@ -1,26 +1,32 @@
-"""The job behind `train`."""
+"""The plan behind `train`: a search whose evaluations are episodes, and then a race."""
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
+from liso_jax._jax.fingerprint import digest
 from liso_jax._jax.structs import PyTree, replace, static, struct
-from liso_jax._methods.base import answer
-from liso_jax._methods.state import Draw, State
-from liso_jax._run import loop, progress, sharding
-from liso_jax._run.job import Job
-from liso_jax._run.loop import Carry, Loop
+from liso_jax._jax.traced import Traced
+from liso_jax._methods.base import Method, answer
+from liso_jax._methods.state import Clock, Draw, Evaluations, Tally
+from liso_jax._phases.phase import Phase, Run
+from liso_jax._phases.search import Search, Searching, Witnesses, even_marks
+from liso_jax._problem.task import Task
+from liso_jax._run import sharding
+from liso_jax._run.evaluation import Cut
+from liso_jax._run.plan import SearchPlan
 from liso_jax._run.result import Status
-from liso_jax.rl._audition import Audition
+from liso_jax._store.identity import WITNESSES
 from liso_jax.rl._factors import Factors
 from liso_jax.rl._moments import Moments
 from liso_jax.rl._race import ROUNDS, Race, Standing
-from liso_jax.rl._strategy import PolicyStrategy, factored_leaves, no_factors
+from liso_jax.rl._strategy import Candidates
 
 CURVE_INTERVALS = 20
 
@@ -59,101 +65,194 @@ class _Extra(NamedTuple):
 
 
 @struct
-class PolicySearch(Job):
-    """Here `function(candidate, key)` plays an episode, and gives its return and its moments."""
+class Player:
+    """Evaluates a batch. `function(candidate, key)` gives an episode's return and its moments."""
 
+    function: Traced
+    method: Method
     moments: Moments | None  # empty ones, or None if observations are not normalised
+    candidates: Candidates = static()
     episodes_per_candidate: int = static()
-    test_episodes: int = static()
+    has_audition: bool = static()
     chunk_size: int | None = static()
-    race: Race = static()
-    audition: Audition = static()
+    mesh: Mesh | None = static()
 
-    @property
-    def kind(self) -> str:
-        normalised = " on normalised observations" * (self.moments is not None)
-        return f"train with {self.episodes_per_candidate} episodes a candidate{normalised}"
+    can_idle = False  # beside its episodes, a question to the host costs nothing
 
-    @property
-    def reserve(self) -> int:
-        return -(-(self.race.episodes + self.audition.episodes) // self.episodes_per_candidate)
+    def __call__(self, task: Task, draw: Draw, key: jax.Array, cut: Cut, _: bool) -> Evaluations:
+        """Its aux is each episode's return and moments."""
+        own, moments = draw.extra
+        draw, each = draw._replace(extra=own), self.episodes_per_candidate
+        items, group = self.candidates.items(self.method, task, draw)
+        group = group if task.shares_noise else np.arange(len(group))
+        own_keys = jax.random.split(key, group.max() + 1)[group] if group.any() else None
 
-    def refund(self, extra: _Extra) -> int:
-        return (self.audition.episodes - int(extra.auditioned)) // self.episodes_per_candidate
+        def play(slot: tuple[Any, Any]) -> tuple[jax.Array, Moments]:
+            parts = self.candidates.candidate(self.method, task, draw, slot[0])
+            keys = jax.random.split(key if slot[1] is None else slot[1], each)
+            return self.play(self._candidate(*parts, moments), keys)
 
-    def out_of_time(self) -> Job:
-        """Without the race, whose length goes with a budget that may be vast."""
-        return replace(self, race=dataclasses.replace(self.race, width=0))
+        returns, seen = sharding.map_batch(play, (items, own_keys), self.mesh, self.chunk_size)
+        return Evaluations(-returns.mean(1), is_evaluated=cut.is_wanted, aux=(returns, seen))
+
+    def row_at(self, task: Task, point: jax.Array, key: jax.Array) -> jax.Array:
+        return -self.function(self.at(task, point, self.moments), key)[0][None]
+
+    def at(self, task: Task, point: jax.Array, moments: Moments | None) -> Candidate:
+        return self._candidate(task.unravel(point), self.candidates.no_factors(task), moments)
+
+    def play(self, candidate: Candidate, keys: jax.Array) -> tuple[jax.Array, Moments]:
+        return jax.vmap(functools.partial(self.function, candidate))(keys)
+
+    def map_points(self, play: Callable[[Any], Any], batch: PyTree) -> Any:
+        """Large policies that share no weights play one after another."""
+        chunk_size = 1 if any(self.candidates.factored) else self.chunk_size
+        return sharding.map_batch(play, batch, self.mesh, chunk_size)
+
+    def _candidate(
+        self, floats: PyTree, factors: Sequence[Factors | None], moments: Moments | None
+    ) -> Candidate:
+        if moments is None:
+            return Candidate(floats, factors=factors)
+        is_raw = moments.size == 0 if self.has_audition else None
+        return Candidate(floats, (moments.mean, moments.std()), is_raw, factors)
+
+
+@struct
+class PolicySearch(Search):
+    """Keeps the observations' moments beside the method's state."""
+
+    player: Any = None
+    audition: Any = static(default=None)
+    key: Any = None  # that of the training
+
+    def for_any_budget(self) -> Self:
+        return self  # the race and the curve go by it
 
     def first_extra(self) -> _Extra:
         works_raw = jnp.array(False) if self.audition.is_wanted else None
-        return _Extra(self.moments, jnp.float32(jnp.nan), works_raw, jnp.int32(0))
+        return _Extra(self.player.moments, jnp.float32(jnp.nan), works_raw, jnp.int32(0))
 
-    def opened(self, extra: _Extra) -> _Extra:
-        if not self.audition.width:
+    def opening_extra(self) -> _Extra:
+        player, audition, extra = self.player, self.audition, self.first_extra()
+        if not audition.width:
             return extra
-        assert self.moments is not None
         sign_key, key = jax.random.split(jax.random.split(self.key, 4)[3])
-        keys = jax.random.split(key, self.audition.each)
+        keys = jax.random.split(key, audition.each)
 
         def play_round(points: jax.Array, moments: Moments) -> tuple[jax.Array, Moments]:
             def play(item: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, Moments]:
-                candidate = self._at(item[0], moments)
-                return self._play(candidate._replace(is_raw=item[1] | (moments.size == 0)), keys)
+                candidate = player.at(self.task, item[0], moments)
+                return player.play(candidate._replace(is_raw=item[1] | (moments.size == 0)), keys)
 
-            batch = points, jnp.arange(self.audition.width) > 0
-            returns, seen = sharding.map_batch(play, batch, self.mesh, self._chunk_of_points)
+            returns, seen = player.map_points(play, (points, jnp.arange(audition.width) > 0))
             return returns.mean(1), seen
 
-        works_raw = self.audition.works_raw(play_round, self.task.x0, self.moments, sign_key)
-        return extra._replace(works_raw=works_raw, auditioned=jnp.int32(self.audition.episodes))
+        works_raw = audition.works_raw(play_round, self.task.x0, player.moments, sign_key)
+        return extra._replace(works_raw=works_raw, auditioned=jnp.int32(audition.episodes))
 
-    def loop(self) -> Loop:
-        steps = loop.num_steps(self.method, self.task)
+    def ask(self, key: jax.Array, state: Searching) -> Draw:
+        draw = super().ask(key, state)
+        return draw._replace(extra=(draw.extra, state.extra.moments))
 
-        def watch(carry: Carry) -> None:
-            done = carry.tally.num_evals - carry.first
-            self._show(progress.is_due(carry.step, steps), done, carry.extra.mean_return)
+    def tell(self, state: Searching, draw: Draw, found: Evaluations, clock: Clock) -> Searching:
+        return super().tell(state, draw._replace(extra=draw.extra[0]), found, clock)
 
-        return Loop(
-            self.method,
-            self.task,
-            jax.random.split(self.key)[0],
-            self._play_batch,
-            loop.even_checkpoints(steps, CURVE_INTERVALS),
-            self._observe,
-            watch=watch if self.progress else None,
-        )
+    def observe(self, state: Searching) -> PyTree:
+        return state.tally.num_evals, self._answer(state), state.extra.moments
 
-    def finish(self, carry: Carry) -> tuple[Candidate, Curve, jax.Array, jax.Array]:
+    def figure(self, state: Searching) -> jax.Array:
+        return -state.extra.mean_return
+
+    def finish(self, before: Run, state: Searching, rows: PyTree) -> Run:
+        return Run(state.tally, before.given, extra=state.extra, history=rows)
+
+    def witnesses(self, state: Searching, evaluate: Callable[..., jax.Array]) -> Witnesses:
+        """A few episodes of the answer, on keys that a later call can play again."""
+        x, numbers = self._answer(state), jnp.arange(WITNESSES)
+        return Witnesses(x[None], jax.vmap(lambda number: evaluate(x, number))(numbers))
+
+    def _answer(self, state: Searching) -> jax.Array:
+        return answer(self.method, self.state_of(state))
+
+    def _next_extra(self, state: Searching, draw: Draw, found: Evaluations, clock: Clock) -> _Extra:
+        (returns, seen), extra, moments = found.aux, state.extra, state.extra.moments
+        if moments is not None:
+            counts = jnp.asarray(found.is_evaluated)
+            counts = counts if extra.works_raw is None else counts & ~extra.works_raw
+            seen = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), seen)
+            moments = moments.merge(seen, counts.repeat(returns.shape[1]))
+        return extra._replace(moments=moments, mean_return=jnp.nanmean(returns).astype(jnp.float32))
+
+    def _marks_for(self, steps: int) -> np.ndarray:
+        return even_marks(steps, CURVE_INTERVALS)
+
+
+@struct
+class PolicyPlan(SearchPlan):
+    search: PolicySearch
+    test_episodes: int = static()
+    race: Race = static()
+
+    @property
+    def kind(self) -> str:
+        player = self.search.player
+        normalised = " on normalised observations" * (player.moments is not None)
+        return f"train with {player.episodes_per_candidate} episodes a candidate{normalised}"
+
+    @property
+    def reserve(self) -> int:
+        return -(-(self.race.episodes + self.search.audition.episodes) // self._each)
+
+    def refund(self, extra: _Extra) -> int:
+        return (self.search.audition.episodes - int(extra.auditioned)) // self._each
+
+    def identity(self, function: Traced, key: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Its arguments are this library's own wrappers of the environment and the policy."""
+        given = {"key": digest([self.search.key]), "resume": digest(())}
+        return given, {"args": digest(function.given)}
+
+    def out_of_time(self) -> Self:
+        """Without the race, whose length goes with a budget that may be vast."""
+        return replace(self, race=dataclasses.replace(self.race, width=0))
+
+    def first(self) -> Run:
+        return Run.afresh(Tally.start(self.task))
+
+    def phases(self) -> list[Phase]:
+        return [self.search]
+
+    def result(self, run: Run, ending: Any) -> tuple[Candidate, Curve, jax.Array, jax.Array]:
         """Test episodes and the race are played only now, which keeps a branch out of the loop."""
-        counts, *rows = self.loop().observed(carry)
+        counts, *rows = run.history
         means, winner = self._judge(rows, dataclasses.replace(self.race, policies=len(counts)))
-        spent = counts * self.episodes_per_candidate + (counts > 0) * carry.extra.auditioned
-        curve, is_over = Curve(spent, means), carry.step >= self.loop().steps
+        spent = counts * self._each + (counts > 0) * run.extra.auditioned
+        curve, is_over = Curve(spent, means), jnp.asarray(ending == Status.BUDGET_SPENT.value)
         if self.race.width:
             # A run that was interrupted has not paid for a race, and so takes nothing from it.
             winner = jnp.where(is_over, winner, len(counts) - 1)
             last = Curve(spent[-1] + is_over * self.race.episodes, means[winner])
             curve = jax.tree.map(jnp.append, curve, last)
-        if self.progress:
-            self._show(True, self.task.budget, curve.mean_return[-1])
-        chosen = jax.tree.map(lambda column: column[winner], rows)
-        status = jnp.where(is_over, Status.BUDGET_SPENT.value, Status.STOPPED.value)
-        return self._at(*chosen), curve, carry.tally.num_failed, status.astype(jnp.int32)
+        chosen = self.search.player.at(self.task, *jax.tree.map(lambda a: a[winner], rows))
+        return chosen, curve, run.tally.num_failed, jnp.asarray(ending, jnp.int32)
+
+    @property
+    def _each(self) -> int:
+        return self.search.player.episodes_per_candidate
 
     def _judge(self, rows: PyTree, race: Race) -> tuple[jax.Array, jax.Array]:
         """Each row's mean return on the test episodes, and the row that wins the race.
 
         Each round also plays a share of the test episodes, so that an episode is compiled once.
         """
-        blocks, race_key = self.test_episodes // race.block, jax.random.split(self.key, 3)[2]
-        test_keys = jax.random.split(jax.random.split(self.key)[1], self.test_episodes)
+        player, key = self.search.player, self.search.key
+        blocks, race_key = self.test_episodes // race.block, jax.random.split(key, 3)[2]
+        test_keys = jax.random.split(jax.random.split(key)[1], self.test_episodes)
         count = race.policies * blocks
 
         def play(slot: tuple[jax.Array, jax.Array]) -> jax.Array:
             row = jax.tree.map(lambda column: column[slot[0]], rows)
-            return self._play(self._at(*row), slot[1])[0].mean()
+            return player.play(player.at(self.task, *row), slot[1])[0].mean()
 
         def play_round(standing: Standing, number: jax.Array) -> tuple[Standing, jax.Array]:
             share = -(-count // ROUNDS)
@@ -162,74 +261,10 @@ class PolicySearch(Job):
             episodes = heats * race.block + jnp.arange(race.block)[:, None]
             fresh = jax.vmap(jax.vmap(functools.partial(jax.random.fold_in, race_key)))(episodes)
             keys = jnp.concatenate([test_keys.reshape(race.block, blocks)[:, tests], fresh], 1)
-            slots = jnp.concatenate([places, racers]), keys
-            returns = sharding.map_batch(play, slots, self.mesh, self._chunk_of_points)
+            returns = player.map_points(play, (jnp.concatenate([places, racers]), keys))
             if race.width:
                 standing = race.after(standing, number, returns[share:])
             return standing, returns[:share]
 
         standing, returns = jax.lax.scan(play_round, race.start(), jnp.arange(ROUNDS))
         return returns.ravel()[:count].reshape(race.policies, -1).mean(1), standing.winner
-
-    @property
-    def _chunk_of_points(self) -> int | None:
-        """Large policies that share no weights play one after another."""
-        return 1 if any(factored_leaves(self.method)) else self.chunk_size
-
-    def _at(self, point: jax.Array, moments: Moments | None) -> Candidate:
-        return self._candidate(
-            self.task.layout.unravel(point), no_factors(self.method, self.task), moments
-        )
-
-    def _candidate(
-        self, floats: PyTree, factors: Sequence[Factors | None], moments: Moments | None
-    ) -> Candidate:
-        if moments is None:
-            return Candidate(floats, factors=factors)
-        is_raw = moments.size == 0 if self.audition.is_wanted else None
-        return Candidate(floats, (moments.mean, moments.std()), is_raw, factors)
-
-    def _play(self, candidate: Candidate, keys: jax.Array) -> tuple[jax.Array, Moments]:
-        return jax.vmap(functools.partial(self.function, candidate))(keys)
-
-    def _observe(self, state: State, extra: _Extra) -> tuple[Any, ...]:
-        return state._tally.num_evals, answer(self.method, state), extra.moments
-
-    def _play_batch(self, draw: Draw, key: jax.Array, extra: _Extra) -> tuple[jax.Array, _Extra]:
-        method, task, moments = self.method, self.task, extra.moments
-        size, each = len(draw.log_q), self.episodes_per_candidate
-        points: Any = draw.points
-        group = np.zeros(size, int)
-        if isinstance(method, PolicyStrategy):
-            pair, sign, group = method.slots(task)
-            points = jnp.asarray(pair), jnp.asarray(sign)
-        group = group if task.shares_noise else np.arange(size)
-        own_keys = jax.random.split(key, group.max() + 1)[group] if group.any() else None
-
-        def play(item: tuple[Any, Any]) -> tuple[jax.Array, Moments]:
-            point, own_key = item
-            if isinstance(method, PolicyStrategy):
-                # Taken as a row, so that no step of an episode has to transpose it.
-                normals = draw.extra.normals.T[point[0]]
-                parts = method.candidate(task, draw.extra.search, normals, point[1])
-                candidate = self._candidate(*parts, moments)
-            else:
-                candidate = self._at(point, moments)
-            return self._play(
-                candidate, jax.random.split(key if own_key is None else own_key, each)
-            )
-
-        returns, seen = sharding.map_batch(play, (points, own_keys), self.mesh, self.chunk_size)
-        if moments is not None:
-            counts = (
-                draw.evaluated if extra.works_raw is None else draw.evaluated & ~extra.works_raw
-            )
-            seen = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), seen)
-            moments = moments.merge(seen, counts.repeat(each))
-        mean_return = jnp.nanmean(returns).astype(jnp.float32)
-        return -returns.mean(1), extra._replace(moments=moments, mean_return=mean_return)
-
-    def _show(self, due: Any, candidates: Any, mean_return: jax.Array) -> None:
-        each = self.episodes_per_candidate
-        total = self.task.budget * each
-        progress.report(self.mesh, due, candidates * each, total, mean_return=mean_return)

@@ -1,14 +1,15 @@
-"""The default method's rule for many noisy coordinates, on a policy's weights.
+"""The default method's search in many noisy coordinates, on a policy's weights.
 
-It differs from `CovarianceLiso` in its batches. One is made of groups that each play an episode of
-their own, and it holds the candidates' noise and not their weights. A large matrix is perturbed by
-`a b'`, so its noise is as long as a row and a column (Sarkar et al., 2025).
+`_math.success_rule` has the rule. Here are its batches: one is made of groups that each play an
+episode of their own, and it holds the candidates' noise and not their weights. A large matrix is
+perturbed by `a b'`, so its noise is as long as a row and a column (Sarkar et al., 2025).
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,10 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from liso_jax._jax.structs import PyTree, static, struct
-from liso_jax._math import ranks, sampling, weights
-from liso_jax._math.linalg import matmul
-from liso_jax._math.success_rule import GROUP, Evidence, Pace, SuccessRule
+from liso_jax._math import sampling
+from liso_jax._math.success_rule import GROUP, Evidence, Pace, SuccessRule, weigh
 from liso_jax._methods.base import Method
-from liso_jax._methods.state import Draw, State, Tally
+from liso_jax._methods.state import Clock, Draw, Evaluations, State, Tally
 from liso_jax._problem.task import Task
 from liso_jax.rl._factors import Factors
 
@@ -66,9 +66,8 @@ class PolicyStrategy(Method):
     """
 
     sigma: PyTree = None
-    batch_size: int | None = static(default=None)
+    batch_size: int = static(default=GROUP)
     factored: tuple[bool, ...] = static(default=())  # for each leaf, or for none
-    shares: tuple[float, ...] = static(default=())  # of the default sigma, for each leaf
 
     def groups(self, task: Task) -> int:
         return max(self._size(task) // GROUP, 1)
@@ -84,7 +83,7 @@ class PolicyStrategy(Method):
     ) -> tuple[PyTree, list[Factors | None]]:
         """The weights, and the factors of what is still to be added to each leaf."""
         leaves, factors = [], []
-        for part, dtype in zip(self._parts(task), task.layout.dtypes, strict=True):
+        for number, part in enumerate(self._parts(task)):
             leaf, sigma, own = (
                 search.centre[part.weights],
                 search.sigmas[part.weights],
@@ -93,16 +92,13 @@ class PolicyStrategy(Method):
             rows = part.shape[0] if part.is_factored else None
             factors.append((sign * sigma[0] * own[:rows], own[rows:]) if rows else None)
             leaf = leaf if rows else leaf + sign * sigma * own
-            leaves.append(leaf.reshape(part.shape).astype(dtype))
+            leaves.append(task.layout.leaf(number, leaf, task.held))
         return task.layout.treedef.unflatten(leaves), factors if self.factored else []
-
-    def _size(self, task: Task) -> int:
-        return self.batch_size or default_size(task.dim, task.budget)
 
     def _point_size(self, task: Task) -> int:
         return list(self._parts(task))[-1].noise.stop
 
-    def _start(self, task: Task) -> Search:
+    def _start(self, task: Task, budget: Any) -> Search:
         return Search(task.x0, task.widths, Pace.start(task.x0))
 
     def _draw(self, key: jax.Array, state: State) -> Draw:
@@ -110,20 +106,18 @@ class PolicyStrategy(Method):
         normals = sampling.normal(key, (self._point_size(task), -(-size // 2)), task.dtype)
         # Two points stand for the batch: they have its mean and its deviation.
         points = search.centre[:, None] + search.sigmas[:, None] * np.array([1, -1], task.dtype)
-        return Draw.of(points, jnp.zeros(size, task.dtype), Noise(search, normals))
+        return Draw(points, jnp.zeros(size, task.dtype), Noise(search, normals))
 
-    def _update(self, state: State, draw: Draw, values: jax.Array, tally: Tally) -> Search:
+    def _update(
+        self, state: State, draw: Draw, found: Evaluations, tally: Tally, clock: Clock
+    ) -> Search:
         task, search, size = state._task, state._search, self._size(state._task)
         if size >= task.dim:  # then even a small batch shows the whole slope
             size = max(size, GROUP)
         rule = SuccessRule.of(size, self.groups(task) if task.shares_noise else size)
-        left = (task.budget - tally.num_evals + task.before) / task.budget
-        pace, step, log_growth = rule.step(
-            search.pace,
-            self._evidence(task, draw, weights.usable(values, weights.least(values))),
-            left.astype(task.dtype),
-            search.sigmas / task.near_widths,
-        )
+        left, widths = clock.share_left.astype(task.dtype), search.sigmas / task.near_widths
+        evidence = self._evidence(task, draw, found)
+        pace, step, log_growth = rule.step(search.pace, evidence, left, widths)
         least = jnp.finfo(task.dtype).eps * task.near_widths
         sigmas = jnp.maximum(search.sigmas * jnp.exp(log_growth), least)
         return Search(search.centre + search.sigmas * step, sigmas, pace)
@@ -131,58 +125,61 @@ class PolicyStrategy(Method):
     def _answer(self, state: State) -> jax.Array:
         return state._search.centre
 
-    def _evidence(self, task: Task, draw: Draw, values: Float[Array, " n"]) -> Evidence:
-        w, success = self._weigh(task, values, draw.evaluated)
-        odd, even = w[:, 0] - w[:, 1], w.sum(1)
-        slopes, curvatures, is_dense = [], [], []
-        for part in self._parts(task):
-            z, size = draw.extra.normals[part.noise], math.prod(part.shape)
-            if part.is_factored:
-                slopes.append(matmul(z[: part.shape[0]] * odd, z[part.shape[0] :].T).ravel())
-            else:
-                slopes.append(matmul(z, odd))
-            # A factored matrix has one sigma, which follows the success rate alone.
-            curvatures.append(jnp.zeros(size, z.dtype) if part.is_factored else matmul(z * z, even))
-            is_dense.append(jnp.full(size, not part.is_factored))
-        curvature, where = jnp.concatenate(curvatures), jnp.concatenate(is_dense)
-        curvature = jnp.where(where, curvature - curvature.mean(where=where), 0)
-        return Evidence(jnp.concatenate(slopes), curvature, success)
-
-    def _weigh(
-        self, task: Task, values: Float[Array, " n"], evaluated: Array
-    ) -> tuple[Float[Array, "pairs 2"], Scalar]:
-        """Each group is ranked by itself. Also returns the success rate."""
-        groups, size = self.groups(task), len(values)
+    def _evidence(self, task: Task, draw: Draw, found: Evaluations) -> Evidence:
+        groups, size = self.groups(task), len(found.values)
 
         def by_group(slots: Array) -> Array:
             rows = jnp.pad(slots, (0, -size % (2 * groups))).reshape(-1, groups, 2)
             return rows.swapaxes(0, 1).reshape(groups, -1)
 
-        def weigh(values: Array, evaluated: Array) -> tuple[Array, Scalar]:
-            is_sample = evaluated & (np.arange(len(values)) >= 2)
-            w = ranks.centred(ranks.laplace_weights(values, is_sample), is_sample)
-            return w, ranks.success_rate(values, is_sample, evaluated & ~is_sample)
-
-        w, successes = jax.vmap(weigh)(by_group(values), by_group(evaluated))
-        w = w.reshape(groups, -1, 2).swapaxes(0, 1).reshape(-1, 2)[: -(-size // 2)] / groups
-        return w.astype(task.dtype), jnp.nanmean(successes).astype(task.dtype)
+        is_told = by_group(found.is_evaluated)
+        is_centre = np.arange(is_told.shape[1]) < 2
+        _, w, success = weigh(by_group(found.values), is_told & ~is_centre, is_told & is_centre)
+        w = w.reshape(groups, -1, 2).swapaxes(0, 1).reshape(-1, 2)[: -(-size // 2)]
+        blocks = [
+            tuple(jnp.split(draw.extra.normals[part.noise], part.shape[: part.is_factored]))
+            for part in self._parts(task)
+        ]
+        return Evidence.of(blocks, w.astype(task.dtype), success)
 
     def _parts(self, task: Task) -> Iterator[_Part]:
-        weight, noise = 0, 0
-        for shape, is_factored in itertools.zip_longest(task.layout.shapes, self.factored):
-            ends = weight + math.prod(shape), noise + (sum if is_factored else math.prod)(shape)
-            yield _Part(shape, bool(is_factored), slice(weight, ends[0]), slice(noise, ends[1]))
-            weight, noise = ends
+        layout, noise = task.layout, 0
+        for shape, place, is_factored in itertools.zip_longest(
+            layout.shapes, layout.slices, self.factored
+        ):
+            end = noise + (sum(shape) if is_factored else place.stop - place.start)
+            yield _Part(shape, bool(is_factored), place, slice(noise, end))
+            noise = end
 
 
-def factored_leaves(method: Method) -> tuple[bool, ...]:
-    """Which leaves the method perturbs by factors. No other method does so."""
-    return method.factored if isinstance(method, PolicyStrategy) else ()
+@dataclasses.dataclass(frozen=True)
+class Candidates:
+    """How a method's batch becomes policies. This is static, and serves any method."""
+
+    factored: tuple[bool, ...] = ()  # which leaves are perturbed by factors
+
+    def items(self, method: Any, task: Task, draw: Draw) -> tuple[PyTree, np.ndarray]:
+        """What `candidate` needs of each slot, along the last axis, and each slot's group."""
+        return draw.points, np.zeros(len(draw.log_q), int)
+
+    def candidate(self, method: Any, task: Task, draw: Draw, item: Any) -> tuple[PyTree, Any]:
+        return task.unravel(item), self.no_factors(task)
+
+    def no_factors(self, task: Task) -> list[Factors | None]:
+        """Factors like those of the method's candidates, that add nothing."""
+        return [
+            (jnp.zeros(shape[0], task.dtype), jnp.zeros(shape[1], task.dtype)) if is_one else None
+            for shape, is_one in zip(task.layout.shapes, self.factored, strict=False)
+        ]
 
 
-def no_factors(method: Method, task: Task) -> list[Factors | None]:
-    """Factors like those of the method's candidates, that add nothing."""
-    return [
-        (jnp.zeros(shape[0], task.dtype), jnp.zeros(shape[1], task.dtype)) if is_factored else None
-        for shape, is_factored in zip(task.layout.shapes, factored_leaves(method), strict=False)
-    ]
+class Perturbations(Candidates):
+    """For a `PolicyStrategy`, whose batch holds noise."""
+
+    def items(self, method: Any, task: Task, draw: Draw) -> tuple[PyTree, np.ndarray]:
+        pair, sign, group = method.slots(task)
+        return (jnp.asarray(pair), jnp.asarray(sign)), group
+
+    def candidate(self, method: Any, task: Task, draw: Draw, item: Any) -> tuple[PyTree, Any]:
+        # Taken as a row, so that no step of an episode has to transpose it.
+        return method.candidate(task, draw.extra.search, draw.extra.normals.T[item[0]], item[1])

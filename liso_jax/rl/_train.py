@@ -14,9 +14,12 @@ from liso_jax._jax.structs import PyTree, replace, struct
 from liso_jax._jax.traced import Traced
 from liso_jax._methods.base import Method
 from liso_jax._problem import checks
-from liso_jax._run import running, sharding
+from liso_jax._problem.layout import Layout
+from liso_jax._run import compiled, sharding
+from liso_jax._run.job import Job
+from liso_jax._run.monitor import Monitor
+from liso_jax._run.progress import Gauge
 from liso_jax._run.result import Status
-from liso_jax._run.time_limit import TimeLimit
 from liso_jax._store.files import FilePath
 from liso_jax.rl import _defaults
 from liso_jax.rl._adapters import as_environment
@@ -27,8 +30,7 @@ from liso_jax.rl._moments import Moments
 from liso_jax.rl._policy import Policy, check_memory, make_policy, settled
 from liso_jax.rl._race import Race
 from liso_jax.rl._rollout import check_episodes, first_observation, play
-from liso_jax.rl._search import CURVE_INTERVALS, Candidate, Curve, PolicySearch
-from liso_jax.rl._strategy import factored_leaves, no_factors
+from liso_jax.rl._search import CURVE_INTERVALS, Candidate, Curve, Player, PolicyPlan, PolicySearch
 from liso_jax.rl._trainable import floats_of, with_floats
 
 _BLOCK = 16  # episodes of a large policy, from which on their products are no longer memory-bound
@@ -70,6 +72,7 @@ def train(
     progress: bool = False,
     checkpoint: FilePath | None = None,
     max_seconds: float | None = None,
+    fixed: PyTree = None,
 ) -> Training:
     """Searches for the parameters with the greatest expected return.
 
@@ -104,6 +107,7 @@ def train(
             or `vmap`.
         max_seconds: End training after this time, compiling and test episodes apart. A run that it
             ends does not `confirm`. Not under `jit` or `vmap`.
+        fixed: Booleans like `params`: these entries stay as they are. A dict may leave keys out.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Training` so far.
@@ -111,7 +115,7 @@ def train(
     method, key, budget, _, chunk_size, mesh = check_arguments(
         method=method, key=key, budget=budget, chunk_size=chunk_size, mesh=mesh
     )
-    limit = TimeLimit.of(max_seconds)
+    monitor = Monitor(max_seconds=max_seconds)
     env, is_trained = as_environment(env, policy), isinstance(policy, Policy)
     episodes = checks.whole_number("episodes_per_candidate", episodes_per_candidate)
     if budget < episodes:
@@ -126,26 +130,30 @@ def train(
     moments = Moments.empty(observation) if normalize_observations and not is_trained else None
     spare = budget if budget >= 2 * episodes else 0
     audition = Audition() if moments is None or params is None else Audition.within(spare)
-    method = _defaults.method_for(method, first, x0, observation)
-    block = math.gcd(test_episodes, _BLOCK) if any(factored_leaves(method)) else 1
+    choice = _defaults.Choice.of(method, first, Layout.of(x0, fixed), observation)
+    block = math.gcd(test_episodes, _BLOCK) if any(choice.candidates.factored) else 1
     race = Race.within(spare if confirm else 0, CURVE_INTERVALS + 1, block)
     candidates = (budget - race.episodes - audition.episodes) // episodes
-    task = _defaults.task_for(method, x0, candidates, is_trained)
+    method, task = choice.for_budget(x0, fixed, candidates, is_trained)
     task = replace(task, shares_noise=bool(common_random_numbers))
     like = Candidate(
         task.layout.like,
         None if moments is None else (moments.mean, moments.mean),
         jax.ShapeDtypeStruct((), bool) if audition.is_wanted else None,
-        no_factors(method, task),
+        choice.candidates.no_factors(task),
     )
     episode = _trace_episode(env, first, like, key, mesh)
-    options = moments, episodes, test_episodes, chunk_size, race, audition
-    job = PolicySearch(method, task, episode, key, mesh, bool(progress), *options)
+    options = choice.candidates, episodes, audition.is_wanted, chunk_size, mesh
+    player = Player(episode, method, moments, *options)
+    search = PolicySearch(method, task, player=player, audition=audition, key=key)
+    plan = PolicyPlan(search.with_budget(candidates), -1, test_episodes, race)
+    gauge = Gauge(candidates * episodes, -1, "mean_return", episodes) if progress else None
+    job = Job(plan, player, jax.random.split(key)[0], mesh, gauge)
 
     def present(outcome: tuple[Candidate, Curve, jax.Array, jax.Array]) -> Training:
         return Training(settled(_policy_of(first, outcome[0])), *outcome[1:])
 
-    return running.run(job, checkpoint=checkpoint, present=present, limit=limit)
+    return compiled.run(job, monitor, checkpoint, present)
 
 
 def _trace_episode(

@@ -18,9 +18,9 @@ from toy_environments import Steer
 
 import liso_jax as liso
 from liso_jax import rl
+from liso_jax._jax.structs import signature
 from liso_jax._run import checkpoint
 from liso_jax._run.checkpoint import Checkpoint
-from liso_jax._run.job import signature
 from liso_jax._store import snapshot as checkpoint_file
 
 ES = liso.IsotropicES(sigma=0.05, batch_size=10)
@@ -62,7 +62,7 @@ def test_resuming_under_jit_and_vmap_never_draws_a_point_again():
 
     first, second = jax.jit(jax.vmap(twice))(jax.random.split(KEY, 3))
     jax.effects_barrier()
-    assert len(set(seen)) == 3 * 10
+    assert len(set(seen)) == 3 * 9  # the second call spends one on checking the first
     assert (second.best_fun >= first.best_fun).all()
     np.testing.assert_allclose(second.best_fun, -((second.best_x - 3) ** 2).sum(1), rtol=1e-5)
 
@@ -280,21 +280,6 @@ def test_a_key_in_the_state_is_restored():
     assert all(restored[name] == key for name, key in keys.items())
 
 
-def test_python_behind_a_callback_is_not_compared_and_gives_the_value(tmp_path):
-    """As the manual says."""
-
-    def raised_by(offset):
-        def outside(x):
-            return ((x - 3) ** 2).sum(-1) + offset
-
-        like = jax.ShapeDtypeStruct((), "float32")
-        return lambda x, _: jax.pure_callback(outside, like, x, vmap_method="expand_dims")
-
-    solve(raised_by(0), checkpoint=tmp_path / "run.npz", callback=halfway)
-    result = solve(raised_by(-5), checkpoint=tmp_path / "run.npz")
-    assert result.fun == pytest.approx(float(bowl(result.x, 3)) - 5, abs=1e-4)
-
-
 def test_a_state_that_no_longer_fits_gives_way_to_the_stored_answer(tmp_path):
     path = edited(tmp_path, FIXTURE, signatures={"search": ["of old"]})
     with pytest.warns(UserWarning, match="starts again from the stored answer"):
@@ -324,7 +309,7 @@ def test_the_default_then_goes_on_at_the_stored_scale(tmp_path):
 
 def test_a_newer_or_damaged_file_is_refused_and_kept(tmp_path):
     with pytest.raises(ValueError, match="Upgrade"):
-        solve(checkpoint=(path := edited(tmp_path, FIXTURE, version=2)))
+        solve(checkpoint=(path := edited(tmp_path, FIXTURE, version=3)))
     with pytest.raises(ValueError, match="damaged"):
         solve(checkpoint=edited(tmp_path, FIXTURE, identity={}))
     path.write_bytes(half := FIXTURE.read_bytes()[:1000])

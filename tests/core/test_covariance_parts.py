@@ -41,7 +41,7 @@ from liso_jax._problem.task import make_task
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-TUNING, CLOCK = Tuning(), Clock(0, 10**6)
+TUNING, CLOCK = Tuning(), Clock(0, 10**6, 10**6)
 HESSIAN = np.array([[3.0, 1.0, 0.0], [1.0, 2.0, -0.5], [0.0, -0.5, 1.0]])
 SLOPE = np.array([0.5, -1.0, 0.25])
 
@@ -70,7 +70,7 @@ def population_of(points, values, roles=0, batches=0, z=None):
 
 
 def task_of(dim, **options):
-    return make_task(np.zeros(dim), 1.0, None, 100, False, **options)
+    return make_task(np.zeros(dim), 1.0, None, False, **options)
 
 
 def limits_of(lower, upper):

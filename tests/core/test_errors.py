@@ -44,11 +44,10 @@ BAD_CALLS = [
     ({"resume": np.zeros(2)}, TypeError, "resume must be None, or a Result"),
     ({"callback": True}, TypeError, "callback must be a function"),
     ({"checkpoint": True}, TypeError, "checkpoint must be the path"),
-    ({"checkpoint": "no/such/run.npz"}, FileNotFoundError, "there is no folder"),
     ({"bounds": (np.nan, 1)}, ValueError, "bounds for x0[0]"),
     ({"x0": TREE, "bounds": ({"a": [0, 2], "b": 0}, 1)}, ValueError, "bounds for x0['a'][1]"),
     ({"x0": TREE, "bounds": ({"a": 0, "b": 0.5}, 1)}, ValueError, "x0['b'] = 0 is outside"),
-    ({"x0": TREE, "bounds": ({"a": 0}, 1)}, ValueError, "lower['b'] is missing"),
+    ({"x0": (0.0, 0.0, 0.0), "bounds": ((0, 0), 1)}, ValueError, "lower[2] is missing"),
     ({"x0": TREE, "bounds": (0, {"a": 1, "b": 1, "c": 1})}, ValueError, "upper['c'] is extra"),
     ({"x0": TREE, "bounds": (0, {"a": np.ones(3), "b": 1})}, ValueError, "upper['a'] does not"),
     (

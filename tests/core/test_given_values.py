@@ -1,13 +1,12 @@
 """In both drivers, what `resume` and `known` bring is checked against the problem as it is now."""
 
 import itertools
-import pickle
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, QUICK
+from cases import KEY, QUICK, once
 
 import liso_jax as liso
 from liso_jax import host
@@ -80,15 +79,6 @@ def test_a_tighter_tolerance(minimize):
 
 @pytest.mark.slow
 @both_drivers
-def test_a_result_that_was_pickled_without_its_terms_goes_on(minimize):
-    first = pickle.loads(pickle.dumps(solve(minimize, method=QUICK)))
-    expected = solve(minimize, method=QUICK, resume=first)
-    del vars(first._learnt)["terms"]
-    np.testing.assert_array_equal(solve(minimize, method=QUICK, resume=first).x, expected.x)
-
-
-@pytest.mark.slow
-@both_drivers
 @pytest.mark.parametrize("target", [0.01, None])
 @pytest.mark.parametrize("values", [(0, 17, 27), (-3, -2, -1), (0, -np.inf, 27)])
 def test_known_values_that_are_wrong(minimize, target, values, caplog):
@@ -111,19 +101,19 @@ def test_the_message_says_so_under_jit_and_vmap():
 
 
 @pytest.mark.slow
-def test_a_callback_is_called_beyond_the_budget_only_for_a_value_that_would_end_the_run():
+def test_a_function_that_calls_the_host_pays_for_its_checks_from_the_budget():
     calls = []
 
     def fun(x):
         jax.debug.callback(calls.append, x)
         return bowl(x)
 
-    for value, extra in (3.0, 0), (0.0, 1):
+    for value in 3.0, 0.0:
         calls.clear()
         result = solve(liso.minimize, fun, method=QUICK, known=([CENTRE + 1], [value]), target=0.01)
         jax.effects_barrier()
         assert bowl(result.x) <= 0.01
-        assert len(calls) == result.num_evals + extra
+        assert len(calls) == result.num_evals
 
 
 def test_a_wrong_value_on_a_grid():
@@ -149,7 +139,7 @@ def test_a_checkpoint_replays_the_correction(tmp_path, target, stop, caplog):
     if stop is not None:
         with pytest.raises(KeyboardInterrupt):
             solve(host.minimize, fun, **options)
-    for function in (fun, pytest.fail):
+    for function in (fun, once(bowl)):
         result = solve(host.minimize, function, **options)
         assert (*result.x, result.fun, result.num_evals) == (*whole.x, whole.fun, whole.num_evals)
     assert "not the ones drawn" not in caplog.text

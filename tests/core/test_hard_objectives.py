@@ -88,7 +88,7 @@ class TestEveryMethod:
     @pytest.mark.parametrize("name", ["constant", "staircase"])
     def test_no_signal(self, method, precision, name):
         result = solve(method, name, bounds=(-2, 3))
-        assert result.success
+        assert result.success == (name != "constant")
         assert ((result.x >= -2) & (result.x <= 3)).all()
         assert result.fun == (3 if name == "constant" else 0)
 

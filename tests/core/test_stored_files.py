@@ -4,7 +4,6 @@ import contextlib
 import errno
 import os
 import stat
-import types
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -13,10 +12,10 @@ import pytest
 from cases import KEY, bowl
 
 import liso_jax as liso
-from liso_jax import host, rl
+from liso_jax import _clock, host, rl
 from liso_jax._store.archive import Format
 
-fcntl, resource = pytest.importorskip("fcntl"), pytest.importorskip("resource")
+resource = pytest.importorskip("resource")
 
 OPTIONS = {"key": KEY, "budget": 401, "method": liso.IsotropicES(0.05, 10), "args": (3.0,)}
 POLICY = Path(__file__).parents[1] / "rl" / "data" / "policy_v1.npz"
@@ -110,7 +109,7 @@ def test_a_compiled_run_that_cannot_save_hands_over_its_work(tmp_path):
 
 def test_a_host_run_that_cannot_save_hands_over_its_work_and_goes_on_later(tmp_path):
     def falling(x):
-        values.append(-len(values))
+        values.append(x.sum())
         return values[-1]
 
     def run():
@@ -123,7 +122,8 @@ def test_a_host_run_that_cannot_save_hands_over_its_work_and_goes_on_later(tmp_p
     result = failure.value.result
     assert (result.num_evals, result.best_fun) == (len(values), min(values))
     assert result.status == liso.Status.STOPPED
-    assert (run().num_evals, len(values)) == (21, 22)  # only the one that was not saved is repeated
+    # Only the one that was not saved is repeated, and one checks the file.
+    assert (run().num_evals, len(values)) == (21, 23)
 
 
 def test_a_host_run_whose_last_sync_fails_hands_over_its_work(tmp_path, monkeypatch):
@@ -133,8 +133,7 @@ def test_a_host_run_whose_last_sync_fails_hands_over_its_work(tmp_path, monkeypa
     def fill_the_disk(so_far):
         monkeypatch.setattr(os, "fsync", fsync)
 
-    monkeypatch.setattr(host._checkpoint_file, "time", types.SimpleNamespace(monotonic=lambda: 0))
-    with pytest.raises(OSError, match="Cannot write") as failure:
+    with _clock.injected(lambda: 0.0), pytest.raises(OSError, match="Cannot write") as failure:
         host_run(tmp_path / "file", callback=fill_the_disk)
     assert failure.value.result.num_evals == 21
 
@@ -169,33 +168,14 @@ def test_a_checkpoint_in_use_is_refused_under_any_name(run, tmp_path):
     assert run(tmp_path / "file", callback=intrude).status == liso.Status.STOPPED
 
 
-@both_drivers
-@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
-def test_without_flock_a_killed_run_leaves_no_lock(run, number, tmp_path, monkeypatch):
-    def flock(*args):
-        raise OSError(number, os.strerror(number))
-
-    def note_what_a_kill_leaves(so_far):
-        left.update({path: path.read_bytes() for path in tmp_path.iterdir()})
-        return True
-
-    left = {}
-    monkeypatch.setattr(fcntl, "flock", flock)
-    run(tmp_path / "file", callback=note_what_a_kill_leaves)
-    for path, content in left.items():
-        path.write_bytes(content)
-    assert run(tmp_path / "file", budget=401).num_evals == 401
-    assert os.listdir(tmp_path) == ["file"]
-
-
 def test_an_archive_keeps_every_kind_of_array(tmp_path):
     kind = Format("a test", 2, "a test's file")
-    arrays = {"file": np.array(["a", "bc"]), "a/0": np.float64(0.1), "half": jnp.bfloat16(1.5)}
+    arrays = {"words": np.array(["a", "bc"]), "a/0": np.float64(0.1), "half": jnp.bfloat16(1.5)}
     kind.write(tmp_path / "file", {"n": 3}, arrays)
     header, found = kind.read(tmp_path / "file", lambda *contents: contents)
     assert header == {"format": "a test", "version": 2, "n": 3}
     assert {name: array.tolist() for name, array in found.items()} == {
-        "file": ["a", "bc"],
+        "words": ["a", "bc"],
         "a/0": 0.1,
         "half": 1.5,
     }

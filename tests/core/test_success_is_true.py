@@ -1,4 +1,4 @@
-"""On random small problems, a success has `fun`'s value at `x`, and meets every restriction."""
+"""On random small problems a success is true, and one with room to be solved is a success."""
 
 from typing import NamedTuple
 
@@ -54,6 +54,16 @@ def known_points(rng, problem, is_whole, are_true):
     return points, np.where(are_true | (rng.random(KNOWN) < 0.5), values, -rng.random(KNOWN))
 
 
+def has_room(problem, is_whole, is_constrained):
+    """Whether one in twenty of the points near the start is feasible."""
+    points = np.random.default_rng(0).uniform(*problem.box.clip(-3, 3), (1000, DIM))
+    points = np.where(is_whole, points.round(), points)
+    found = np.array([levels(point, problem) for point in points])
+    is_inside = ((problem.box[0] <= points) & (points <= problem.box[1])).all(1)
+    is_feasible = ((problem.limits[0] <= found) & (found <= problem.limits[1])).all(1)
+    return not is_constrained or (is_inside & is_feasible).mean() > 0.05
+
+
 def check(result, problem, is_whole, is_constrained, target):
     x = np.array(result.x, float)
     assert result.fun == pytest.approx(fun(x, problem), rel=2e-4)
@@ -80,15 +90,13 @@ def check(result, problem, is_whole, is_constrained, target):
 )
 @pytest.mark.parametrize("seed", range(12))
 def test_through_known_and_resume(minimize, is_whole, is_constrained, seed):
-    rng, is_whole, result, successes = np.random.default_rng(seed), np.array(is_whole), None, 0
+    rng, is_whole, result = np.random.default_rng(seed), np.array(is_whole), None
     problem = random_problem(rng)
     for call in range(6):
-        # Each call resumes the last, with other parts. On a grid, fun must stay the same.
+        # Each call resumes the last, with other parts.
         others = random_problem(rng)._asdict()
         names = [["box"], ["rows", "bend"], ["rows", "bend", "limits"], [], ["centre"]]
-        problem = problem._replace(
-            **{name: others[name] for name in names[rng.integers(5 - is_whole.all())]}
-        )
+        problem = problem._replace(**{name: others[name] for name in names[rng.integers(5)]})
         target = rng.choice([0.5, 5.0, 20.0])
         result = minimize(
             fun,
@@ -105,5 +113,5 @@ def test_through_known_and_resume(minimize, is_whole, is_constrained, seed):
         )
         if result.success:
             check(result, problem, is_whole, is_constrained, target)
-            successes += 1
-    assert successes or is_constrained
+        else:
+            assert not has_room(problem, is_whole, is_constrained), result.message

@@ -9,31 +9,29 @@ from toy_environments import Steer
 
 import liso_jax as liso
 from liso_jax import rl
+from liso_jax._jax.structs import struct
 from liso_jax._math.success_rule import SuccessRule
-from liso_jax._problem.task import Task
-from liso_jax._run import compiling, running, time_limit
 
 VAST, SIZE = 10**9, 8
-METHOD = liso.CovarianceLiso(batch_size=SIZE)
+TICKS, CLOCKS = [], []
+
+
+@struct
+class Ticking(liso.CovarianceLiso):
+    """Each step takes a second."""
+
+    def _update(self, state, draw, found, tally, clock):
+        jax.debug.callback(lambda clock: (TICKS.append(1), CLOCKS.append(clock)), clock)
+        return super()._update(state, draw, found, tally, clock)
+
+
+METHOD = Ticking(batch_size=SIZE)
 
 
 @pytest.fixture(autouse=True)
-def clock(monkeypatch):
-    now, compiled, seen = [0.0], running.compiled, set()
-
-    def timed(action, *rest, **options):
-        program = compiled(action, *rest, **options)
-
-        def segment(carry, *arguments):
-            after, is_busy = program(carry, *arguments)
-            now[0] += int(after.step - carry.step) + 10_000 * (segment not in seen)  # compiling
-            seen.add(segment)
-            return after, is_busy
-
-        return segment if action is running._segment else program
-
-    monkeypatch.setattr(running, "compiled", timed)
-    monkeypatch.setattr(time_limit, "monotonic", lambda: now[0])
+def clock(set_clock, compilations):
+    """Compiling takes hours."""
+    set_clock(lambda: len(TICKS) + 10_000 * len(compilations))
 
 
 def ripples(x):
@@ -70,17 +68,9 @@ def test_a_nearer_budget_gives_the_result_without_a_limit():
 
 
 @pytest.mark.slow
-def test_a_vast_budget_keeps_the_end_of_the_time_for_a_polish(monkeypatch):
-    shares, paced = [], Task.paced
-
-    def spy(self, evaluations):
-        jax.debug.callback(shares.append, paced(self, evaluations) / evaluations / self.most_evals)
-        return paced(self, evaluations)
-
-    monkeypatch.setattr(Task, "paced", spy)
-    compiling._programs_for.cache_clear()  # so that it is traced anew
+def test_a_vast_budget_keeps_the_end_of_the_time_for_a_polish():
     result = solve(max_seconds=400.5)
-    assert float(shares[-1]) == pytest.approx(1 / (400 * SIZE), rel=0.03)
+    assert float(CLOCKS[-1].pace / CLOCKS[-1].budget) == pytest.approx(1 / (400 * SIZE), rel=0.03)
     assert np.abs(jax.grad(ripples)(result.x)).max() < 0.1
 
 
@@ -89,7 +79,7 @@ def test_training_paces_its_steps_and_its_curve_by_the_clock(monkeypatch):
     shares, step = [], SuccessRule.step
 
     def spy(self, pace, evidence, left, widths):
-        jax.debug.callback(shares.append, left)
+        jax.debug.callback(lambda left: (TICKS.append(1), shares.append(left)), left)
         return step(self, pace, evidence, left, widths)
 
     monkeypatch.setattr(SuccessRule, "step", spy)

@@ -12,7 +12,8 @@ from toy_environments import ThreeSteps
 import liso_jax as liso
 from liso_jax import experiments, rl
 from liso_jax._jax.traced import trace
-from liso_jax._run import compiling, loop
+from liso_jax._phases.search import log_marks
+from liso_jax._run import compiling
 
 
 class Model:
@@ -78,7 +79,7 @@ def test_another_budget_compiles_nothing_and_is_spent_exactly(compilations):
     assert not compilations or jax.default_backend() != "cpu"
     for budget, result in results.items():
         steps = -(-(budget - 1) // 5)
-        marks = np.minimum(5 * loop.log_checkpoints(steps), budget - 1)
+        marks = np.minimum(5 * log_marks(steps), budget - 1)
         assert result.num_evals == budget
         np.testing.assert_array_equal(result.history.num_evals, marks)
 

@@ -43,8 +43,8 @@ def reports(tmp_path_factory):
 def test_two_processes_act_as_one(reports):
     """One test, since each worker of pytest-xdist would start the processes again."""
     alone = runpy.run_path(str(SCRIPT))["search"]()
-    # Each makes half of the evaluations, and the closing one of each call.
-    for scene, calls in ("plain", 1), ("late_start", 3), ("no_common_disk", 2):
+    # Each makes half of the evaluations, the closing one of each call, and the check of a file.
+    for scene, calls in ("plain", 1), ("late_start", 3 + 2), ("no_common_disk", 2 + 1):
         for report in reports[scene]:
             np.testing.assert_allclose(report["x"], alone["x"], atol=1e-4)
             assert (report["num_evals"], report["evaluated"]) == (101, 50 + calls), scene

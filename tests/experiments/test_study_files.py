@@ -29,7 +29,9 @@ def path(tmp_path):
 @pytest.fixture
 def runs_made(monkeypatch):
     made, run = [], _parts.Part.run
-    monkeypatch.setattr(_parts.Part, "run", lambda part: made.extend(part.seeds) or run(part))
+    monkeypatch.setattr(
+        _parts.Part, "run", lambda part, stop: made.extend(part.seeds) or run(part, stop)
+    )
     return made
 
 
@@ -53,7 +55,7 @@ def test_version_1_opens():
     assert list(study.table().groups) == ["separable"]
 
 
-@pytest.mark.parametrize("content", [b"", b"notes", FIXTURE.read_bytes()[:-99]], ids=len)
+@pytest.mark.parametrize("content", [b"notes", FIXTURE.read_bytes()[:-99]], ids=len)
 def test_another_file_is_refused_and_kept(path, content):
     path.write_bytes(content)
     for call in (load, lambda path: compare(METHODS, PROBLEMS, checkpoint=path)):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from cases import METHODS
+from cases import METHODS, once
 
 import liso_jax as liso
 from liso_jax import host
@@ -56,8 +56,9 @@ def test_the_counts_and_the_best_point_carry_over(solve, method):
         assert (tuple(result.best_x), result.best_fun) == calls[best]
         assert (result.num_evals, result.num_failed) == (41 * call, math.ceil(41 * call / 7))
         assert 41 * (call - 1) < result.history.num_evals[0]
-    samples = [x for number, (x, _) in enumerate(calls, 1) if number % 41]
-    assert len(set(samples)) == 120
+    checks_and_closings = 41, 42, 82, 83, 123
+    samples = [x for number, (x, _) in enumerate(calls, 1) if number not in checks_and_closings]
+    assert len(set(samples)) == 118
 
 
 def test_an_average_under_noise_goes_on(solve):
@@ -70,11 +71,14 @@ def test_an_average_under_noise_goes_on(solve):
 def test_no_point_of_a_grid_is_paid_for_again_in_a_later_call():
     calls, result = [], None
     options = {"key": KEY, "budget": 7, "method": liso.RandomSearch(1.0, batch_size=5)}
-    options["known"] = [[1, 5], [1, 5]], [9.0, math.nan]
+    options["known"] = [[1, 5], [1, 5]], [2.0, math.nan]
     for _ in range(12):
-        result = host.minimize(lambda p: calls.append(p) or sum(p), GRID, resume=result, **options)
-    assert sorted(map(tuple, calls)) == sorted(itertools.product(range(1, 6), repeat=2))[1:-1]
-    assert (result.num_evals, result.fun, result.status) == (23, 3, liso.Status.CONVERGED)
+        own, is_first = [], result is None
+        result = host.minimize(lambda p: own.append(p) or sum(p), GRID, resume=result, **options)  # noqa: B023
+        calls += own[0 if is_first else 1 :]  # a later call begins by checking the best point
+        options["known"] = None
+    assert sorted(map(tuple, calls)) == sorted(itertools.product(range(1, 6), repeat=2))[:-1]
+    assert (result.num_evals, result.fun, result.status) == (24 + 11, 2, liso.Status.CONVERGED)
 
 
 @pytest.mark.parametrize(("upper", "expected"), [(0.5, [0.5, -1]), (9, [1, -1])])
@@ -123,25 +127,24 @@ def test_with_a_checkpoint(solve, bowl, assert_same, tmp_path, word):
             solve(pytest.fail, **options, **{word: changed})
     fun = bowl()
     assert_same(solve(fun, **options, **{word: one}), solve(bowl(), budget=40, **{word: one}))
-    assert len(fun.calls) == 40 - 17
+    assert len(fun.calls) == 1 + 40 - 17
 
 
-@pytest.mark.parametrize("word", ["checkpoint", "resume", "known"])
-def test_a_function_that_has_changed(solve, tmp_path, caplog, word):
+@pytest.mark.parametrize("word", ["resume", "known"])
+def test_a_function_that_has_changed(solve, caplog, word):
     class Model:
         y = 1.0
 
         def loss(self, x):
             return np.sum((x - self.y) ** 2)
 
-    model, path = Model(), tmp_path / "run.jsonl"
-    first = solve(model.loss, checkpoint=path)
-    earlier = {"checkpoint": path, "resume": first, "known": ([first.x], [first.fun])}[word]
+    first = solve((model := Model()).loss)
+    earlier = {"resume": first, "known": ([first.x], [first.fun])}[word]
     solve(model.loss, budget=310, **{word: earlier})
     assert caplog.text == ""
     model.y = 4.0
     np.testing.assert_allclose(solve(model.loss).x, 4, atol=1e-3)
-    solve(model.loss, budget=320, **{word: earlier})
+    np.testing.assert_allclose(solve(model.loss, budget=320, **{word: earlier}).x, 4, atol=1e-3)
     assert "If fun has changed" in caplog.text
 
 
@@ -165,7 +168,7 @@ def test_a_known_point_costs_nothing_and_can_be_the_answer(solve, method, budget
     result = solve(fun, method=method, budget=budget, known=known, optimize=host.maximize)
     assert (tuple(result.x), result.fun, result.best_fun) == (lucky, 9, 9)
     assert (result.num_evals, len(calls), result.num_failed) == (budget, budget, 0)
-    assert not set(calls[:-1]) & set(known[0])
+    assert not set(calls[1:-1]) & set(known[0])  # the first checks the best of them
     assert np.abs(calls).max() <= 5
 
 
@@ -201,11 +204,10 @@ def test_known_points_of_a_search_space(table, caplog):
 def test_a_history_is_in_the_form_of_known_points():
     space = [host.Integer(1, 9), host.Categorical([np.zeros(2), np.ones(2), None])]
     options = {"key": KEY, "method": FOLLOWER}
-    first = host.minimize(
-        lambda p: p[0] + (p[1] is not space[1].choices[1]), space, budget=40, **options
-    )
+    fun = lambda p: p[0] + (p[1] is not space[1].choices[1])  # noqa: E731
+    first = host.minimize(fun, space, budget=40, **options)
     known = first.history.x, first.history.best_fun
-    result = host.minimize(pytest.fail, space, budget=1, known=known, **options)
+    result = host.minimize(once(fun), space, budget=1, known=known, **options)
     assert (result.x[0], result.x[1] is first.x[1], result.fun) == (first.x[0], True, first.fun)
 
 
@@ -257,7 +259,7 @@ def test_a_callback_stops_the_run_and_a_checkpoint_goes_on(solve, bowl, assert_s
         solve(bowl(interrupt_at=19), **options)
     result = solve(bowl(), **options)
     assert (result.num_evals, result.status, result.success) == (21, liso.Status.STOPPED, True)
-    assert_same(solve(pytest.fail, **options), result)
+    assert_same(solve(once(bowl()), **options), result)
     unbroken = solve(bowl(), method=FOLLOWER, budget=60)
     assert_same(solve(bowl(), **options | {"callback": None}), unbroken)
 

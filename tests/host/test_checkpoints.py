@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from cases import once
 from checkpoint_lines import entries, line_of
 
 import liso_jax as liso
@@ -35,15 +36,15 @@ def interrupted(solve, bowl, path):
 def test_interrupted_before_every_evaluation(solve, bowl, assert_same, path, method):
     unbroken, calls = bowl(), []
     expected = solve(unbroken, budget=45, method=method)
-    for _ in range(44):
-        fun = bowl(interrupt_at=1)
+    for call in range(44):
+        fun = bowl(interrupt_at=1 + (call > 0))  # the first checks the file
         with pytest.raises(KeyboardInterrupt):
             solve(fun, budget=45, method=method, checkpoint=path)
-        calls += fun.calls
+        calls += fun.calls[-1:]
     for _ in range(2):  # the second finds the run finished
         fun = bowl()
         assert_same(solve(fun, budget=45, method=method, checkpoint=path), expected)
-        calls += fun.calls
+        calls += fun.calls[1:]
     assert calls == unbroken.calls
     assert list(path.parent.iterdir()) == [path]
 
@@ -80,7 +81,7 @@ host.minimize(
         fun = bowl()
         options = {"budget": 60, "method": liso.AdaptiveRandomSearch(batch_size=10)}
         assert_same(solve(fun, checkpoint=path, **options), solve(bowl(), **options))
-    assert len(fun.calls) == 60 - 33
+    assert len(fun.calls) == 1 + 60 - 33
 
 
 def test_a_second_thread_is_refused(solve, bowl, path):
@@ -107,7 +108,7 @@ def test_a_write_cut_short_costs_only_that_line(
     path.write_bytes(before + next_line[:written])
     fun = bowl()
     assert_same(solve(fun, budget=60, checkpoint=path), expected)
-    assert len(fun.calls) == 60 - 33 - (written is None)
+    assert len(fun.calls) == 1 + 60 - 33 - (written is None)
     assert path.read_bytes() == after
 
 
@@ -116,7 +117,7 @@ def test_failures_and_infinities_are_stored(solve, assert_same, path):
     options = {"budget": 20, "checkpoint": path, "optimize": host.maximize}
     first = solve(lambda x: next(outcomes, x.sum)(), **options)
     assert [entry["value"] for entry in entries(path)[2:6]] == ["nan", "nan", "inf", "-inf"]
-    assert_same(solve(pytest.fail, **options), first)
+    assert_same(solve(once(np.sum), **options), first)
 
 
 def test_a_first_batch_that_raised_is_tried_again(solve, bowl, assert_same, path):
@@ -124,14 +125,14 @@ def test_a_first_batch_that_raised_is_tried_again(solve, bowl, assert_same, path
         solve(lambda x: 1 / 0, budget=30, checkpoint=path)
     expected = solve(bowl(), budget=30)
     assert_same(solve(bowl(), budget=30, checkpoint=path), expected)
-    assert_same(solve(pytest.fail, budget=30, checkpoint=path), expected)
+    assert_same(solve(once(bowl()), budget=30, checkpoint=path), expected)
 
 
 def test_a_larger_budget_continues_the_run(solve, bowl, assert_same, path):
     solve(bowl(), budget=30, checkpoint=path)
     fun = bowl()
     assert_same(solve(fun, budget=80, checkpoint=path), solve(bowl(), budget=80))
-    assert len(fun.calls) == 80 - 29
+    assert len(fun.calls) == 1 + 80 - 29
 
 
 def test_earlier_lines_are_never_rewritten(solve, bowl, path, interrupted):
@@ -147,7 +148,7 @@ def test_damage_anywhere_is_refused(solve, path, interrupted):
     good = path.read_bytes()
     lines = good.splitlines(keepends=True)
     places = [*range(0, len(good), 37), len(good) - 1]
-    damaged = [good[:end] for end in places]
+    damaged = [good[:end] for end in places[1:]]
     damaged += [good[:i] + bytes([good[i] ^ 1]) + good[i + 1 :] for i in places]
     damaged += [b"".join(lines[:-1]), b"".join(lines[:5] + lines[6:]), b"[1]", b"\x80\x04pickle"]
     for content in damaged:
@@ -200,11 +201,11 @@ def test_points_of_another_release_still_count(
     fun = bowl()
     result = solve(fun, budget=budget, checkpoint=path)
     assert "33 samples still count" in caplog.text
-    assert len(fun.calls) == budget - 33
-    assert not set(fun.calls) & set(interrupted)
+    assert len(fun.calls) == 1 + budget - 33
+    assert not set(fun.calls[1:]) & set(interrupted)
     assert (result.num_evals, result.num_failed, result.fun) == (budget, 1, 0)
     assert result.x.tolist() == result.best_x.tolist() == [1, -1]
-    assert_same(solve(pytest.fail, budget=budget, checkpoint=path), result)
+    assert_same(solve(once(bowl()), budget=budget, checkpoint=path), result)
 
 
 @pytest.mark.parametrize("word", [None, "resume", "known"])
@@ -218,11 +219,12 @@ def test_other_draws_lose_no_evaluation_and_pay_for_none_twice(
         solve(first, executor=pool, max_in_flight=4, **options)
     other_draws()
     result = solve(second, **options)
-    assert "33 samples still count" in caplog.text
+    del second.calls[0]  # it checked the file
+    assert f"{33 - (word is not None)} samples still count" in caplog.text
     assert len(first.calls + second.calls) == 300 == result.num_evals - 9 * (word == "resume")
     assert not set(first.calls) & set(second.calls[:-1])
     assert result.fun == min(map(bowl(), first.calls + second.calls)) < 1e-6
-    assert_same(solve(pytest.fail, **options), result)
+    assert_same(solve(once(bowl()), **options), result)
     assert caplog.text.count("still count") == 1
 
 
@@ -245,9 +247,9 @@ def test_version_1_file_of_an_interrupted_run(tmp_path, default_batch_size):
     stored = [entry["value"] for entry in entries(Path(path))[2:]]
     options = {"key": jax.random.key(1), "budget": 40, "checkpoint": path}
     result = host.minimize(lambda p: calls.append(p) or loss(p), SPACE, **options)
-    assert (len(stored), len(calls), result.num_evals) == (25, 15, 40)
+    assert (len(stored), len(calls), result.num_evals) == (25, 1 + 15, 40)
     assert result.best_fun == min(stored + [loss(p) for p in calls]) == loss(result.best_x)
-    assert host.minimize(pytest.fail, SPACE, **options).x == result.x
+    assert host.minimize(once(loss), SPACE, **options).x == result.x
     with pytest.raises(ValueError, match="another problem: x0"):
         host.minimize(loss, SPACE | {"depth": host.Integer(1, 11)}, **options)
 
@@ -258,8 +260,9 @@ def test_version_1_file_of_a_finished_run(tmp_path, other_draws, draws_differ):
         other_draws()
     path = Path(shutil.copy(DATA / "finished_v1.jsonl", tmp_path))
     *samples, closing = entries(path)[2:]
+    values = {tuple(entry["x"]): float(entry["value"]) for entry in [*samples, closing]}
     result = host.maximize(
-        pytest.fail,
+        once(lambda x, *_: values[x["a"], *x["b"]]),
         {"a": 0.0, "b": np.ones(1)},
         key=jax.random.key(2),
         budget=16,
@@ -283,9 +286,15 @@ def test_version_1_file_with_every_optional_field(solve, tmp_path, other_draws, 
     stored = [entry["value"] for entry in entries(path)[2:] if "raised" not in entry]
     options = {"key": jax.random.key(3), "budget": 24, "checkpoint": path, "x0": (1.0, 1.0)}
     options["method"], data = liso.AdaptiveRandomSearch(batch_size=4), {"rows": np.arange(3.0)}
-    result = solve(lambda x, *_: calls.append(x) or 9.0, args=("label", data), **options)
-    assert (len(calls), result.num_failed) == (24 - len(stored), 0)
+    values = {tuple(entry["x"]): float(entry["value"]) for entry in entries(path)[2:]}
+
+    def fun(x, *_):
+        calls.append(x)
+        return values.get(tuple(x), 9.0)
+
+    result = solve(fun, args=("label", data), **options)
+    assert (len(calls), result.num_failed) == (1 + 24 - len(stored), 0)
     assert result.best_fun == min(stored)
-    assert solve(pytest.fail, args=("label", data), **options).best_fun == min(stored)
+    assert solve(once(fun), args=("label", data), **options).best_fun == min(stored)
     with pytest.raises(ValueError, match=r"another problem: args\[0\]"):
         solve(pytest.fail, args=("other", data), **options)

@@ -15,11 +15,12 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from cases import once
 from scipy import sparse
 
 import liso_jax as liso
 from liso_jax import host
-from liso_jax.host._digest import digest
+from liso_jax._store.digest import digest
 
 
 @dataclasses.dataclass(slots=True)
@@ -65,7 +66,7 @@ KINDS = {
 def test_other_args_are_refused(solve, assert_same, tmp_path, kind):
     make, options = KINDS[kind], {"checkpoint": tmp_path / "run.jsonl", "budget": 3}
     result = solve(lambda x, _: x[0], args=(make(1),), **options)
-    assert_same(solve(pytest.fail, args=(make(1),), **options), result)
+    assert_same(solve(once(lambda x, _: x[0]), args=(make(1),), **options), result)
     with pytest.raises(ValueError, match="another problem: args"):
         solve(pytest.fail, args=(make(2),), **options)
 
@@ -76,7 +77,7 @@ def test_digests_are_the_same_in_another_process():
         f"import runpy; module = runpy.run_path({__file__!r})\n"
         "print([module['digest'](make(1)) for make in module['KINDS'].values()])"
     )
-    environment = os.environ | {"PYTHONHASHSEED": "1"}
+    environment = os.environ | {"PYTHONHASHSEED": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
     theirs = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert theirs == f"{[digest(make(1)) for make in KINDS.values()]}\n"
 
@@ -118,7 +119,7 @@ def test_args_that_the_function_itself_changes_are_the_same_problem(solve, tmp_p
     log, options = [], {"checkpoint": tmp_path / "run.jsonl"}
     for budget in (5, 10, 15):
         solve(fun, args=(log, np.random.default_rng(budget)), budget=budget, **options)
-    assert len(log) == 15 + 2  # two earlier closing evaluations
+    assert len(log) == 15 + 4  # two earlier closing evaluations, and two checks
     log.append(0.5)
     with pytest.raises(ValueError, match="another problem"):
         solve(pytest.fail, args=(log, np.random.default_rng(0)), **options)

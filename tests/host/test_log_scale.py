@@ -36,7 +36,7 @@ def test_the_function_the_result_and_the_table_have_natural_units(tmp_path):
     np.testing.assert_array_equal(np.c_[table["x[0]"], table["x[1]"]], fun.calls)
     assert 1e-9 <= np.min(fun.calls) < np.max(fun.calls) <= 3e4
     again = host.minimize(fun := Gap(), X0, budget=500, checkpoint=path, **OPTIONS)
-    assert (fun.calls, again.x.tolist()) == ([], result.x.tolist())
+    assert (len(fun.calls), again.x.tolist()) == (1, result.x.tolist())
 
 
 def test_the_start_comes_back_exactly():
@@ -53,7 +53,7 @@ def test_a_stored_checkpoint_goes_on(tmp_path, draws_differ, other_draws):
     points = np.c_[table["x[0]"], table["x[1]"]]
     np.testing.assert_allclose(table["value"], list(map(Gap(), points)))
     result = host.minimize(fun := Gap(), X0, budget=500, checkpoint=path, **OPTIONS)
-    assert len(fun.calls) == 481  # the stored closing evaluation is no sample
+    assert len(fun.calls) == 1 + 481  # the stored closing evaluation is no sample
     np.testing.assert_allclose(result.x, [1e-6, 3e4], rtol=1e-4)
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import rosen
 
 import liso_jax as liso
 from liso_jax import host
-from liso_jax._api.optimize import default_method
+from liso_jax._api.arguments import default_method
 
 KEY = jax.random.key(0)
 OPTIMUM = np.array([1.0, -1.0])
@@ -97,12 +97,6 @@ def test_noisy_answer_beats_the_luckiest_point(solve):
     rng = np.random.default_rng(0)
     result = solve(lambda x: sphere(x) + rng.normal(), stochastic=True, budget=3000)
     assert sphere(result.x) < min(0.02, sphere(result.best_x))
-
-
-def test_noisy_is_another_name_for_stochastic(solve, assert_same):
-    result = solve(sphere, stochastic=True, budget=50)
-    assert_same(solve(sphere, noisy=True, budget=50), result)
-    assert result.fun != solve(sphere, budget=50).fun
 
 
 @pytest.mark.parametrize("masked", [np.ma.masked, np.ma.array([0.0], mask=True), [np.ma.masked]])
@@ -198,7 +192,7 @@ def test_units_of_f_do_not_matter(solve, change, method):
 @pytest.mark.parametrize("fun", [lambda x: 3, lambda x: math.floor(x[0])], ids=["flat", "stairs"])
 def test_no_signal(solve, fun):
     result = solve(fun)
-    assert result.success
+    assert result.status == (liso.Status.ALL_EQUAL if fun([0]) else liso.Status.BUDGET_SPENT)
     assert (np.abs(result.x) <= 5).all()
 
 
@@ -327,7 +321,7 @@ def test_anything_else_is_an_error(solve, value, message):
         ({"max_in_flight": 0}, "max_in_flight"),
         ({"checkpoint": True}, "path"),
         ({"target": "low"}, "target"),
-        ({"target": 0, "noisy": True}, "lucky"),
+        ({"target": 0, "stochastic": True}, "lucky"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_call(solve, bowl, options, message):

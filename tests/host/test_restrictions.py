@@ -63,7 +63,7 @@ def test_known_points_resuming_and_a_checkpoint(solve, bowl, assert_same, tmp_pa
     with pytest.raises(KeyboardInterrupt):
         solve(bowl(interrupt_at=100), **options)
     result = solve(rest := bowl(), **options)
-    assert len(rest.calls) == 200
+    assert len(rest.calls) == 1 + 200
     assert_same(result, solve(bowl(), constraints=DISC, resume=first))
     assert result.fun == pytest.approx(0.5, abs=1e-5)
     with pytest.raises(ValueError, match="constraints"):
@@ -79,7 +79,7 @@ def test_version_1_file_with_levels(solve, bowl, tmp_path, other_draws, draws_di
         other_draws()
     path = shutil.copy(Path(__file__).parent / "data" / "constrained_v1.jsonl", tmp_path)
     result = solve(fun := bowl(), constraints=DISC, checkpoint=path, budget=400)
-    assert (len(fun.calls), result.violation) == (340, 0)
+    assert (len(fun.calls), result.violation) == (1 + 340, 0)
     assert result.fun == pytest.approx(0.5, abs=1e-4)
 
 

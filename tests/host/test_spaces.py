@@ -4,6 +4,7 @@ import math
 import jax
 import numpy as np
 import pytest
+from cases import once
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -79,7 +80,7 @@ def test_no_point_of_a_grid_is_paid_for_twice(tmp_path, assert_same, budget):
     result = host.minimize(loss, GRID, **options)
     assert len(set(calls)) == len(calls) == result.num_evals <= budget
     assert result.fun == min(map(loss, calls[:])) == loss(result.x)
-    assert_same(host.minimize(pytest.fail, GRID, **options), result)
+    assert_same(host.minimize(once(loss), GRID, **options), result)
     if budget > 25:
         assert (result.x, result.status) == ([4, 1], liso.Status.CONVERGED)
 

@@ -84,10 +84,16 @@ def test_it_reads_a_run_under_way_and_skips_half_a_line(solve, tmp_path):
     assert path.read_bytes() == content
 
 
-def test_a_closing_evaluation_that_ends_a_leg_is_listed_once(solve, bowl, tmp_path):
+def test_a_closing_evaluation_that_ends_a_leg_is_listed_once():
+    """Release 0.3.0 stored it twice, where it showed a known value wrong."""
+    path = Path(__file__).parents[1] / "data" / "0.3.0" / "wrong_known.jsonl"
+    assert len(host.read_evaluations(path)["value"]) == len(entries(path)) - 3
+
+
+def test_the_check_of_a_known_value_is_listed(solve, bowl, tmp_path):
     fun, path = bowl(), tmp_path / "run.jsonl"
     solve(fun, budget=20, known=([[3.0, 3.0]], [-1.0]), target=-0.5, checkpoint=path)
-    assert len(host.read_evaluations(path)["value"]) == len(fun.calls) == len(entries(path)) - 3
+    assert len(host.read_evaluations(path)["value"]) == len(fun.calls) == 20
 
 
 @pytest.mark.parametrize("name", ["busy_pool", "constrained", "finished", "space"])

@@ -11,13 +11,12 @@ import psutil
 import pytest
 
 from liso_jax import Status, host
-from liso_jax._run import time_limit
 
 
 @pytest.fixture
-def slow(bowl, monkeypatch):
+def slow(bowl, set_clock):
     """Each call takes a second."""
-    monkeypatch.setattr(time_limit, "monotonic", lambda: len(fun.calls))
+    set_clock(lambda: len(fun.calls))
     return (fun := bowl())
 
 
@@ -42,8 +41,8 @@ def test_under_noise_the_answer_is_still_evaluated(solve, slow):
     assert tuple(result.x) == slow.calls[-1]
 
 
-def test_free_repeats_on_a_grid_take_time_too(monkeypatch):
-    monkeypatch.setattr(time_limit, "monotonic", itertools.count().__next__)
+def test_free_repeats_on_a_grid_take_time_too(set_clock):
+    set_clock(itertools.count().__next__)
     space = [host.Integer(0, 10**6)] * 2
     result = host.minimize(sum, space, key=jax.random.key(0), budget=10**9, max_seconds=2000)
     assert (result.status, result.x) == (Status.OUT_OF_TIME, [0, 0])
@@ -61,12 +60,12 @@ def test_a_hang_in_an_executor_does_not_hold_the_limit(solve, slow):
     assert len(slow.calls) == 9
 
 
-def test_a_worker_that_hangs_is_killed_at_the_limit(solve, tmp_path, monkeypatch):
+def test_a_worker_that_hangs_is_killed_at_the_limit(solve, tmp_path, set_clock):
     def hang(x):
         (tmp_path / str(os.getpid())).touch()
         time.sleep(600)
 
-    monkeypatch.setattr(time_limit, "monotonic", lambda: len(os.listdir(tmp_path)))
+    set_clock(lambda: len(os.listdir(tmp_path)))
     result = solve(hang, workers=1, max_seconds=1)
     assert (result.status, result.success, result.num_evals) == (Status.OUT_OF_TIME, False, 0)
     assert not psutil.pid_exists(int(*os.listdir(tmp_path)))

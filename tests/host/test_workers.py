@@ -24,8 +24,7 @@ def simulator(folder, trouble=None):
             (folder / "once").mkdir()
         except FileExistsError:
             return (x[0] - 1) ** 2 + (x[1] + 1) ** 2
-        # The first holds the worker's pipes open. The second leaves its process group.
-        for options in {"close_fds": False}, {"process_group": 0}:
+        for options in {"close_fds": False}, {}:  # the first holds the worker's pipes open
             (folder / f"{subprocess.Popen(['sleep', '600'], **options).pid}.pid").touch()
         return trouble() if trouble else 2.0
 
@@ -78,7 +77,7 @@ def test_a_dead_worker_is_replaced_and_fails_once(solve, tmp_path, crash, assert
     result = solve(simulator(tmp_path, crash), **options)
     assert (result.num_evals, result.num_failed, result.success) == (20, 1, True)
     assert not survivors(tmp_path)
-    assert_same(solve(lambda x: os._exit(1), **options), result)
+    assert_same(solve(simulator(tmp_path), **options), result)
 
 
 def test_ctrl_c_ends_all_processes(solve, tmp_path):

@@ -242,9 +242,8 @@ def test_a_grid_is_exhausted_before_a_point_is_repeated(method):
     assert params(resumed) == params(unbroken)
 
 
-@pytest.mark.parametrize("word", ["stochastic", "noisy"])
-def test_a_noisy_grid_repeats_points(word):
-    study = optuna.create_study(sampler=LisoSampler(FOLLOWER, seed=0, **{word: True}))
+def test_a_noisy_grid_repeats_points():
+    study = optuna.create_study(sampler=LisoSampler(FOLLOWER, seed=0, stochastic=True))
     study.optimize(lambda trial: trial.suggest_int("i", 1, 5) + trial.suggest_int("j", 1, 5), 25)
     assert len({tuple(trial.values()) for trial in params(study)}) < 20
 

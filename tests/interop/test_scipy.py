@@ -112,9 +112,9 @@ def test_failures():
 
 def test_a_constant_ends_early():
     result = minimize(lambda x: 1.0)
-    assert result.success
+    assert not result.success
     assert result.nfev < 1000
-    assert "one value at every point" in result.message
+    assert "values were equal" in result.message
 
 
 @pytest.mark.parametrize("tol", [None, 1e-3])

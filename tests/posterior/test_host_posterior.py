@@ -75,7 +75,9 @@ class TestRuns:
         assert f"{found.num_failed} evaluations failed" in found.message
         assert caplog.text.count("log_density raised") == 1
 
-    @pytest.mark.parametrize(("stop_at", "words"), [(0, "first 41"), (1500, "once worked")])
+    @pytest.mark.parametrize(
+        ("stop_at", "words"), [(0, "every point of the first batch"), (1500, "once worked")]
+    )
     def test_a_function_that_raises_everywhere_ends_the_run(self, stop_at, words):
         with pytest.raises(OSError, match=words):
             solve(Counted(stop_at, OSError))
@@ -93,9 +95,9 @@ class TestRuns:
         with pytest.raises(error):
             solve(Counted(1500, error), checkpoint=path)
         found = solve(rest := Counted(), checkpoint=path)
-        assert rest.calls == found.num_evals - 1500
+        assert rest.calls == 1 + found.num_evals - 1500
         assert_same(found, solve(gamma_and_normal))
-        assert_same(found, solve(Counted(0), checkpoint=path))
+        assert_same(found, solve(Counted(1), checkpoint=path))
         with pytest.raises(ValueError, match="budget or batch_size"):
             solve(gamma_and_normal, checkpoint=path, budget=3000)
 
@@ -108,9 +110,9 @@ class TestRuns:
         found = solve(gamma_and_normal, checkpoint=path)
         assert_same(found, solve(gamma_and_normal))
         assert caplog.text.count("not the ones drawn now") == 1
-        assert_same(solve(Counted(0), checkpoint=path), found)
+        assert_same(solve(Counted(1), checkpoint=path), found)
         monkeypatch.undo()
-        assert_same(solve(Counted(0), checkpoint=path), first)
+        assert_same(solve(Counted(1), checkpoint=path), first)
 
 
 @pytest.mark.parametrize("name", ["max_in_flight", "stochastic", "resume", "mesh", "method"])

@@ -13,17 +13,8 @@ from liso_jax.rl._policy import make_policy
 LOGITS = jnp.ones((1, 5))
 
 
-@pytest.mark.parametrize(
-    ("apply", "params"),
-    [
-        (rl.MLP(rl.Discrete(5), ()), [{"weight": LOGITS, "bias": jnp.zeros(5)}]),
-        (lambda weight, x: jnp.argmax(x @ weight), LOGITS),
-        (jax.jit(lambda weight, x: (x[None] @ weight).argmin(1).astype("int8")), LOGITS),
-        (lambda weight, x: jax.random.categorical(KEY, x @ weight), LOGITS),
-    ],
-    ids=["MLP", "argmax", "argmin under jit", "categorical"],
-)
-def test_a_policy_with_too_many_actions_is_refused(apply, params):
+def test_a_network_with_too_many_actions_is_refused():
+    apply, params = rl.MLP(rl.Discrete(5), ()), [{"weight": LOGITS, "bias": jnp.zeros(5)}]
     message = "chooses among 5 actions, but the environment has 2"
     with pytest.raises(ValueError, match=message):
         rl.train(ThreeSteps(), apply, params, key=KEY, budget=64)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import liso_jax as liso
 from liso_jax import rl
-from liso_jax._methods.state import Draw
+from liso_jax._methods.state import Draw, Evaluations
 from liso_jax._problem.task import make_task
 from liso_jax.rl._strategy import Noise, PolicyStrategy, default_size
 
@@ -29,8 +29,8 @@ class Thrift:
 @pytest.mark.parametrize("is_factored", [False, True])
 def test_the_slope_is_the_rank_weighted_sum_of_the_candidates_noise(is_factored):
     method = PolicyStrategy(batch_size=64, factored=(is_factored,))
-    task = make_task(jnp.zeros((3, 4)), 0.5, None, 1000, True)
-    search, rng = method._start(task), np.random.default_rng(0)
+    task = make_task(jnp.zeros((3, 4)), 0.5, None, True)
+    search, rng = method._start(task, 1000), np.random.default_rng(0)
     normals = jnp.asarray(rng.normal(size=(method._point_size(task), 32)), "float32")
     pairs, signs, groups = method.slots(task)
     values = rng.normal(size=64) + 1000 * groups  # an episode's luck must not count
@@ -43,8 +43,8 @@ def test_the_slope_is_the_rank_weighted_sum_of_the_candidates_noise(is_factored)
             matrix, factors = method.candidate(task, search, normals[:, pairs[slot]], signs[slot])
             expected += weight * (matrix + (np.outer(*factors[0]) if is_factored else 0)) / 0.5 / 2
 
-    draw = Draw.of(jnp.zeros((12, 2)), jnp.zeros(64), Noise(search, normals))
-    slope = method._evidence(task, draw, jnp.asarray(values, "float32")).slope
+    draw = Draw(jnp.zeros((12, 2)), jnp.zeros(64), Noise(search, normals))
+    slope = method._evidence(task, draw, Evaluations.of(jnp.asarray(values, "float32"))).slope
     np.testing.assert_allclose(slope, expected.ravel(), atol=1e-5)
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._jax.structs import select
 from liso_jax._math import sampling
@@ -15,6 +15,7 @@ from liso_jax._methods.covariance.gaussian import Gaussian
 from liso_jax._methods.covariance.population import Evaluated, Population, Proposal, Role, Tags
 from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._methods.covariance.weights import Weights
+from liso_jax._methods.state import Clock
 from liso_jax._problem.task import Task
 
 Memory = TypeVar("Memory")
@@ -45,13 +46,6 @@ class Best(NamedTuple):
             zeros = jnp.zeros_like(task.limits.lower)
             incumbent = Incumbent(point, zeros[0] + jnp.nan, zeros + jnp.nan, zeros, zeros)
         return cls(point, worst, jnp.zeros_like(point), incumbent)
-
-
-class Clock(NamedTuple):
-    """In evaluations. A loop of ask and tell may go on past its budget."""
-
-    spent: Int[Array, ""]
-    left: Int[Array, ""]
 
 
 class Average(NamedTuple):

@@ -41,6 +41,10 @@ class Drawn(NamedTuple):
 @struct
 class Draws(Stage):
     @property
+    def size(self) -> int:
+        return self.setting.plan.round_size
+
+    @property
     def steps(self) -> int:
         return self.setting.plan.rounds
 

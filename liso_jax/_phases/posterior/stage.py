@@ -1,4 +1,4 @@
-"""What the stages share, and what a driver sees of one."""
+"""What the stages share."""
 
 import abc
 from typing import Any, NamedTuple
@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from liso_jax._jax.structs import PyTree, static, struct
 from liso_jax._math import weights
 from liso_jax._math.opening import Opening
+from liso_jax._methods.state import Clock, Draw, Evaluations
+from liso_jax._phases.phase import Phase
 from liso_jax._phases.posterior.plan import LEAST_BUDGET, Plan
 from liso_jax._problem import checks
 from liso_jax._problem.task import Task, check_budget
@@ -86,21 +88,33 @@ class Progress(NamedTuple):
     state: PyTree
     num_failed: Int[Array, ""]
     saw_infinity: Bool[Array, ""]
+    step: Int[Array, ""]  # of this stage
 
     @classmethod
     def first(cls) -> "Progress":
-        return cls(None, np.int32(0), np.False_)  # type: ignore[arg-type]
+        return cls(None, np.int32(0), np.False_, np.int32(0))  # type: ignore[arg-type]
 
 
 @struct
-class Stage(abc.ABC):
-    """A driver calls `start`, then `ask` and `tell` for each of the `steps`, then `finish`."""
+class Stage(Phase[Progress]):
+    """A phase on all of space, with keys of its own. The function is minus the log-density."""
 
     setting: Setting
 
     @property
     @abc.abstractmethod
     def steps(self) -> int: ...
+
+    @property
+    def size(self) -> int:
+        return self.setting.plan.width
+
+    @property
+    def budget(self) -> int:
+        return self.steps * self.size
+
+    def spent_before(self, before: Progress) -> int:
+        return 0
 
     def _start(self, before: Any) -> Any:
         """From what the stage before has left."""
@@ -118,24 +132,24 @@ class Stage(abc.ABC):
         """`values` are minus the log-density of the points, and +inf where it failed."""
 
     def start(self, before: Progress) -> Progress:
-        return before._replace(state=self._start(before.state))
+        return before._replace(state=self._start(before.state), step=jnp.int32(0))
 
-    def finish(self, progress: Progress) -> Progress:
-        return progress._replace(state=self._finish(progress.state))
+    def finish(self, before: Progress, state: Progress, rows: None) -> Progress:
+        return state._replace(state=self._finish(state.state))
 
-    def ask(self, progress: Progress, step: Array) -> tuple[Float[Array, "d n"], PyTree]:
-        """The task's flat points, and a ticket for `tell`."""
-        y, notes = self._propose(progress.state, step)
-        return self.setting.to_task(y), (step, notes, self.setting.log_jacobian(y))
+    def ask(self, key: jax.Array, state: Progress) -> Draw:
+        y, notes = self._propose(state.state, state.step)
+        return Draw(self.setting.to_task(y), None, (notes, self.setting.log_jacobian(y)))
 
-    def tell(self, progress: Progress, ticket: PyTree, log_densities: Array) -> Progress:
-        step, notes, log_jacobian = ticket
-        values = -(log_densities + log_jacobian).astype(self.setting.task.value_dtype)
+    def tell(self, state: Progress, draw: Draw, found: Evaluations, clock: Clock) -> Progress:
+        notes, log_jacobian = draw.extra
+        values = (found.values - log_jacobian).astype(self.setting.task.value_dtype)
         values = weights.usable(values, jnp.zeros((), values.dtype))
         return Progress(
-            self._update(progress.state, step, notes, values),
-            progress.num_failed + jnp.isnan(log_densities).sum(dtype=jnp.int32),
-            progress.saw_infinity | (log_densities == jnp.inf).any(),
+            self._update(state.state, state.step, notes, values),
+            state.num_failed + jnp.isnan(found.values).sum(dtype=jnp.int32),
+            state.saw_infinity | (found.values == -jnp.inf).any(),
+            state.step + 1,
         )
 
     def _key(self, purpose: int, step: Any = 0) -> jax.Array:

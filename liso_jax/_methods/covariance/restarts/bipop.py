@@ -177,8 +177,8 @@ class Bipop(Wrapper[Restarting[Memory]]):
         """Whether only enough of the budget is left to polish the best point."""
         task, tuning = self.task, self.tuning
         kept = jnp.maximum(tuning.polish_per_dim * task.dim, tuning.polish_batches * self.size)
-        kept = task.paced(kept)
-        return (clock.left >= 0) & (clock.left < jnp.minimum(kept, task.most_evals // 4))
+        kept = clock.pace * kept
+        return (clock.left >= 0) & (clock.left < jnp.minimum(kept, clock.budget // 4))
 
     def _opening(
         self, plan: Plan, first: Gaussian, best: Float[Array, " d"], normals: Float[Array, "d n"]

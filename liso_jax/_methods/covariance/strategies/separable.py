@@ -14,8 +14,7 @@ from jaxtyping import Array, Float, Scalar
 
 from liso_jax._jax.structs import PyTree
 from liso_jax._math import ranks, weights
-from liso_jax._math.linalg import matmul
-from liso_jax._math.success_rule import GROUP, Evidence, Pace, SuccessRule
+from liso_jax._math.success_rule import GROUP, Evidence, Pace, SuccessRule, weigh
 from liso_jax._methods.covariance.gaussian import Gaussian, resolved, within_bounds
 from liso_jax._methods.covariance.population import Population, Proposal, Role
 from liso_jax._methods.covariance.strategy import Best, Clock, Run, Strategy, Summary
@@ -50,18 +49,14 @@ class Separable(Strategy[Memory]):
         assert run.average is not None
         task, old, (pace, state) = self.task, run.gaussian, run.memory
         is_sample, is_centre = population.has(Role.SAMPLE), population.has(Role.CENTRE)
-        values = weights.usable(population.values, weights.least(population.values))
-        positive = ranks.laplace_weights(values, is_sample).astype(task.dtype)
-
+        positive, w, success = weigh(population.values[None], is_sample[None], is_centre[None])
         z = (population.points - old.mean[:, None]) / old.widths[:, None]
-        z, w = jnp.nan_to_num(z).clip(-_FURTHEST, _FURTHEST), ranks.centred(positive, is_sample)
-        curvature = matmul(z * z, w)
-        success = ranks.success_rate(values, is_sample, is_centre).astype(task.dtype)
-        evidence = Evidence(matmul(z, w), curvature - curvature.mean(), success)
+        z, positive = jnp.nan_to_num(z).clip(-_FURTHEST, _FURTHEST), positive[0].astype(task.dtype)
+        evidence = Evidence.of([(z,)], w.T.astype(task.dtype), success)
 
         is_noisy = task.stochastic and not task.shares_noise
         rule = SuccessRule.of(self.size, self.size if is_noisy else 1)
-        left = (clock.left / jnp.maximum(task.most_evals, 1)).astype(task.dtype)
+        left = clock.share_left.astype(task.dtype)
         pace, step, growth = rule.step(pace, evidence, left, old.widths / task.widths)
         offset = old.widths * step
         if self.optimizer is not None:
@@ -69,7 +64,7 @@ class Separable(Strategy[Memory]):
 
         gaussian = resolved(task, old._replace(mean=old.mean + offset), growth)
         average = run.average.after(old, gaussian, leash=1.0, power=2.0)
-        gaussian, least = within_bounds(task, gaussian), weights.least(values)
+        gaussian, least = within_bounds(task, gaussian), weights.least(population.values)
         zero = jnp.zeros_like(least)
         chosen = Weights(positive, 0 * positive, zero + ranks.ALPHA, least, zero, zero)
         run = run._replace(gaussian=gaussian, average=average, memory=Memory(pace, state))
@@ -87,4 +82,4 @@ class Separable(Strategy[Memory]):
         """`flat` in the shape of `x0`, for optimizers that treat its leaves differently."""
         layout = self.task.layout
         dtypes = (self.task.dtype,) * len(layout.dtypes)
-        return dataclasses.replace(layout.in_floats, dtypes=dtypes).unravel(flat)
+        return dataclasses.replace(layout.in_floats, dtypes=dtypes).unravel(flat, self.task.held)

@@ -1,6 +1,5 @@
 """`minimize` and `maximize` for Python functions."""
 
-import contextlib
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -8,27 +7,30 @@ from concurrent.futures import Executor
 from typing import Any
 
 import jax
+import numpy as np
 
 from liso_jax._api.arguments import check_arguments
 from liso_jax._jax.structs import PyTree, replace
 from liso_jax._methods.base import Method, check_restrictions
+from liso_jax._phases.search import Search
 from liso_jax._problem import checks
 from liso_jax._problem.constraints import Constraint, as_list
-from liso_jax._problem.known import levels_of
+from liso_jax._problem.known import Known, are_usable, constraint_values_of, values_of
 from liso_jax._problem.task import Task
-from liso_jax._run.result import Result, attach_result
-from liso_jax._run.time_limit import TimeLimit
-from liso_jax.host import _shapes
+from liso_jax._run.fit import Fit
+from liso_jax._run.monitor import Monitor
+from liso_jax._run.optimization import Optimization, log_remarks
+from liso_jax._run.progress import Bar, Gauge
+from liso_jax._run.result import Result
+from liso_jax._store.journal import open_journal
+from liso_jax.host import _records, _shapes
 from liso_jax.host._constraints import shapes_near_start
-from liso_jax.host._domain import Domain, make_domain, set_limits
+from liso_jax.host._domain import Domain, Space, Tree, make_domain, set_limits
 from liso_jax.host._evaluation import Evaluator
-from liso_jax.host._fitting import Fitting
-from liso_jax.host._identity import identify_problem
-from liso_jax.host._journal import Record, open_journal
-from liso_jax.host._known import read_known
-from liso_jax.host._progress import ProgressBar
-from liso_jax.host._resuming import past_of
-from liso_jax.host._run import Run
+from liso_jax.host._identity import describe_shape, identify_problem
+from liso_jax.host._optimization import HostOptimization
+from liso_jax.host._runner import Runner
+from liso_jax.host._stepper import on_processor
 
 
 def minimize(
@@ -49,7 +51,6 @@ def minimize(
     resume: Result | None = None,
     known: tuple[Any, ...] | None = None,
     callback: Callable[[Result], Any] | None = None,
-    noisy: bool = False,
     constraints: Constraint | Sequence[Constraint] | None = None,
     integrality: PyTree = None,
     workers: int | None = None,
@@ -57,6 +58,7 @@ def minimize(
     max_seconds: float | None = None,
     has_aux: bool = False,
     log_scale: PyTree = None,
+    fixed: PyTree = None,
 ) -> Result:
     """Minimizes any Python function, one call a point.
 
@@ -87,7 +89,6 @@ def minimize(
             `x0` whose leaves have a leading axis. They cost no budget, and can be the answer.
             A third item may hold the constraints' values, and with `from_aux` it must.
         callback: Called after each batch with the `Result` so far. Returning True stops the run.
-        noisy: Another name for `stochastic`.
         constraints: A `liso_jax.Constraint`, or a list of them. They are evaluated with `fun`, and
             once more at the start, for their shapes. `fun` may raise where they are violated.
         integrality: Booleans like `x0`: true where the value must be whole.
@@ -102,6 +103,7 @@ def minimize(
             its `x`, and a constraint with `from_aux=True` reads it.
         log_scale: True, or booleans like `x0`: search the logarithm of these positive numbers.
             `sigma` and `xtol` then measure the logarithm. All else stays in natural units.
+        fixed: Booleans like `x0`: these entries stay as they are, and are not searched.
 
     Returns:
         A `liso_jax.Result` that holds NumPy values.
@@ -119,7 +121,7 @@ def minimize(
         >>> print(result.x["depth"], f"{result.x['rate']:.0e}")
         3 1e-03
     """
-    return _optimize(1, **locals())
+    return optimize(1, **locals())
 
 
 def maximize(
@@ -140,7 +142,6 @@ def maximize(
     resume: Result | None = None,
     known: tuple[Any, ...] | None = None,
     callback: Callable[[Result], Any] | None = None,
-    noisy: bool = False,
     constraints: Constraint | Sequence[Constraint] | None = None,
     integrality: PyTree = None,
     workers: int | None = None,
@@ -148,12 +149,13 @@ def maximize(
     max_seconds: float | None = None,
     has_aux: bool = False,
     log_scale: PyTree = None,
+    fixed: PyTree = None,
 ) -> Result:
     """Like `minimize`, for the greatest value. Every value reported has `fun`'s own sign."""
-    return _optimize(-1, **locals())
+    return optimize(-1, **locals())
 
 
-def _optimize(
+def optimize(
     sign: int,
     fun: Callable[..., Any],
     x0: PyTree,
@@ -171,17 +173,16 @@ def _optimize(
     resume: Any,
     known: Any,
     callback: Callable[[Result], Any] | None,
-    noisy: bool,
     constraints: Any,
-    integrality: PyTree,
     workers: int | None,
     timeout: float | None,
     max_seconds: float | None,
     has_aux: bool,
-    log_scale: PyTree,
     is_fit: bool = False,
-) -> Result:
-    limit = TimeLimit.of(max_seconds)
+    **masks: PyTree,
+) -> Any:
+    """Checks a call, makes its plan, and hands that to the host's runner."""
+    monitor = Monitor(callback, max_seconds)
     evaluate = Evaluator(
         fun,
         args,
@@ -191,82 +192,76 @@ def _optimize(
         workers=workers,
         timeout=timeout,
         has_aux=has_aux,
-    )
-    stochastic = stochastic or noisy
-    method, key, budget, target, *_ = check_arguments(
-        method=method,
-        key=key,
-        budget=budget,
+        is_fit=is_fit,
         sign=sign,
-        stochastic=stochastic,
-        target=target,
-        callback=callback,
     )
-    earlier = replace(resume, aux=None) if isinstance(resume, Result) else resume
-    if not checks.is_concrete((x0, key, method, bounds, target, earlier)):
+    with on_processor():
+        method, key, budget, target, *_ = check_arguments(
+            method=method, key=key, budget=budget, sign=sign, stochastic=stochastic, target=target
+        )
+    if not checks.is_concrete((x0, key, method, bounds, target, getattr(resume, "_warm", None))):
         raise TypeError(
             "The host driver cannot run under jit or vmap. For a JAX function, use "
             "liso_jax.minimize."
         )
-    domain = make_domain(x0, method, bounds, stochastic, integrality, log_scale)
-    fitting = Fitting(domain, evaluate, budget) if is_fit else None
-    resume = fitting.resumed(resume) if fitting else resume
+    domain = make_domain(x0, method, bounds, stochastic, **masks)
+    if is_fit and isinstance(domain, Space):
+        raise TypeError(
+            "least_squares needs numbers as x0, and not a search space. Give a start, with "
+            "bounds, log_scale and integrality."
+        )
+    if is_fit and isinstance(resume, Fit):
+        evaluate.read_residuals(resume.residuals)
     listed = as_list(constraints, has_aux=evaluate.has_aux)
     crashes = constrain(domain, evaluate, listed, args)
     check_restrictions(method, domain.task)
     reader = evaluate.aux_levels
-    levels_at = None if reader else evaluate.levels_at
 
     def task_for(shapes: Any) -> Task:
+        """With what is known by now of the constraints' shapes and the residuals' number."""
         if reader and shapes:
             reader.shapes = shapes
             set_limits(domain, listed, shapes)
+        count = evaluate.residual_shapes.count if evaluate.residual_shapes else int(is_fit)
+        domain.task = replace(domain.task, num_residuals=count)
         return domain.task
 
     task_for(reader and _shapes.from_earlier(listed, reader.shapes, resume, known))
-    begins_with_probe = evaluate.lacks_shapes
-    if begins_with_probe and budget < 2:
+    if (begins_with_probe := evaluate.lacks_shapes) and budget < 2:
         raise ValueError("In a fit, or with a constraint from aux, budget must be at least 2.")
-    past = past_of(resume, domain, method, sign, budget, levels_at)
-    past = past._replace(num_failed=past.num_failed + crashes)
-    records = read_known(known, domain, levels_at)
-    # The method's state is left out: another release may have replayed the earlier call.
-    given = {
-        "resume": resume and (past.num_evals, float(resume.best_fun)),
-        "known": _summary(records),
-    }
-    given |= _restrictions(domain.task)
-    if reader:  # whose shapes may not be known yet
-        given["constraints"] = [(each.lower, each.upper, each.from_aux) for each in listed]
-    if levels_of(known, domain.task) is not None:
-        given["known's constraint values"] = [record.levels for record in records]
+    plan = plan_for(domain, method, target, sign).resuming(resume, budget)
+    plan = replace(plan, known=_known(known, domain, evaluate))
+    plan = plan.within(budget, can_compare=reader is None)
+    given = _given(plan, listed if reader else None, constraint_values_of(known, domain.task))
     identify = functools.partial(identify_problem, domain, method, key, args, sign, **given)
-    result = None
-    try:
-        with (
-            evaluate.supervised(x0),
-            open_journal(checkpoint, identify, task_for) as journal,
-            contextlib.closing(ProgressBar(budget, sign, progress)) as bar,
-        ):
-            if evaluate.residuals and not evaluate.residuals.shapes:
-                evaluate.residuals.shapes = journal.residual_shapes
-            reserve = fitting.reserve if fitting else 0
-            if evaluate.lacks_shapes:
-                _shapes.probe(evaluate, domain, journal, sign, budget - reserve, limit)
-            if begins_with_probe and len(journal.legs) == 1:
-                journal.legs.append({})
-            journal.check_fits(budget, reserve)
-            if fitting:
-                fitting.count_residuals()
-                method, budget = fitting.widened(method), budget - reserve
-            run = Run(evaluate, domain, method, key, budget, sign, target, journal, past, records)
-            run.on_value, run.callback, run.limit = bar.update, callback, limit
-            result = fitting.solve(run) if fitting else run.solve()
-    except OSError as error:
-        if result is not None:  # the last sync failed
-            attach_result(error, result)
-        raise
-    return result
+    results: list[Result] = []
+    with (
+        monitor.handing_over(lambda: next(iter(results), None)),  # the last sync may fail
+        evaluate.supervised(x0),
+        open_journal(checkpoint, identify, task_for, sign) as journal,
+    ):
+        runner, reserve = Runner(evaluate, domain, monitor, journal), budget - plan.most_samples
+        evaluate.residual_shapes = evaluate.residual_shapes or journal.residual_shapes
+        journal.check_fits(budget, reserve)
+        if evaluate.lacks_shapes:
+            _shapes.probe(runner, plan.most_samples)
+        else:
+            runner.confirm_journal()
+        if begins_with_probe and len(journal.legs) == 1:
+            journal.legs.append({})
+        task = task_for(None)
+        method = method._in_parallel(task) if evaluate.is_parallel else method
+        search = replace(plan.search, method=method, task=task)
+        plan = replace(plan, search=search, residuals=evaluate.residual_shapes)
+        runner.failed, monitor.bar = crashes, Bar(Gauge(budget, sign), progress)
+        results.append(HostOptimization(plan, runner, key).solve())
+    log_remarks(results[0])
+    return results[0]
+
+
+def plan_for(domain: Domain, method: Method, target: Any = None, sign: int = 1) -> Optimization:
+    search = Search(method, domain.task, None if target is None else float(target))
+    return Optimization(search, sign, describe_shape(domain), is_paid=True, is_on_host=True)
 
 
 def constrain(domain: Domain, evaluate: Evaluator, constraints: list[Constraint], args: Any) -> int:
@@ -282,15 +277,40 @@ def constrain(domain: Domain, evaluate: Evaluator, constraints: list[Constraint]
     return crashes
 
 
-def _summary(records: list[Record]) -> list[Any]:
-    return [(record.x, record.value) for record in records]
+def _known(known: Any, domain: Domain, evaluate: Evaluator) -> Known | None:
+    """The evaluations that lie in the domain."""
+    if (values := values_of(known)) is None:
+        return None
+    task, points = domain.task, domain.encode_rows(known[0], len(values))
+    constraints = constraint_values_of(known, task)
+    if not (is_inside := are_usable(task, points, isinstance(domain, Tree))).any():
+        return None
+    if constraints is not None:
+        constraints = constraints[is_inside].astype(float)
+    elif evaluate.aux_levels:
+        raise ValueError(
+            "A constraint has from_aux=True, so each known point would cost a simulation. "
+            "Give known=(points, values, constraint_values)."
+        )
+    elif task.limits:
+        constraints = np.array([evaluate.levels_at(domain.decode(x)) for x in points[is_inside]])
+    return Known(
+        points[is_inside], evaluate.sign * values[is_inside], constraints, is_inside[is_inside]
+    )
 
 
-def _restrictions(task: Task) -> dict[str, Any]:
-    """Those that were asked for, for a checkpoint's identity."""
-    limits, lattice = task.limits, task.lattice
-    return {
+def _given(plan: Optimization, from_aux: Any, constraint_values: Any) -> dict[str, Any]:
+    """For a checkpoint's identity. It leaves out the state, which another release may replay."""
+    task, sign, records = plan.task, plan.sign, _records.from_known(plan.known)
+    limits, lattice, tally = task.limits, task.lattice, plan.earlier and plan.earlier.tally
+    given: dict[str, Any] = {
+        "resume": tally and (int(tally.num_evals), sign * float(tally.best_fun)),
+        "known": [(record.x, sign * record.value) for record in records],
         "constraints": limits and [limits.lower, limits.upper],
         "integrality": lattice and lattice.is_asked_for and [lattice.is_whole],
-        "log_scale": task.log_scale and task.log_scale.words,
     }
+    if from_aux:  # whose shapes may not be known yet
+        given["constraints"] = [(each.lower, each.upper, each.from_aux) for each in from_aux]
+    if constraint_values is not None:
+        given["known's constraint values"] = [record.constraints for record in records]
+    return given

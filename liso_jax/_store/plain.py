@@ -68,6 +68,12 @@ def from_plain(stored: Any) -> Any:
     return float(data) if kind == "float" else tuple(data) if kind == "tuple" else None
 
 
+def to_numbers(array: Any) -> list[float | str]:
+    """A flat list. JSON has no word for what is not finite, so those are "nan", "inf", "-inf"."""
+    flat = np.asarray(array, float).ravel().tolist()
+    return [value if math.isfinite(value) else str(value) for value in flat]
+
+
 def _fields_of(value: Any) -> Any:
     """A dataclass or a named tuple as a dict."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):

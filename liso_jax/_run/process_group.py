@@ -18,8 +18,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 T = TypeVar("T")
 
 
-class Team:
-    """Each of its processes must make the same calls. A team of one exchanges nothing."""
+class ProcessGroup:
+    """Each of its processes must make the same calls. A group of one exchanges nothing."""
 
     def __init__(self, mesh: Mesh | None) -> None:
         self._mesh, self._own = mesh, jax.process_index()

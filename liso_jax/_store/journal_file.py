@@ -1,4 +1,4 @@
-"""The checkpoint on disk: checksummed JSON lines that only grow. See docs/formats.md.
+"""A host run's checkpoint on disk: checksummed JSON lines that only grow. See docs/formats.md.
 
 The first line counts the lines known to be on disk. Any of those that is missing or altered is
 damage. Past them, a bad line is a write that a kill cut short, and is dropped.
@@ -9,12 +9,11 @@ import contextlib
 import functools
 import json
 import os
-import time
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, BinaryIO
 
+from liso_jax import _clock
 from liso_jax._store import files
 
 FORMAT = "liso_jax checkpoint"
@@ -101,18 +100,15 @@ class CheckpointFile(CheckpointReader):
     def __init__(self, path: Any, first_entry: dict[str, Any]) -> None:
         """Opens `path`, or creates it with `first_entry`."""
         super().__init__(path)
-        with files.naming_failures(self.path):
-            Path(os.path.realpath(self.path)).parent.mkdir(parents=True, exist_ok=True)
         with contextlib.ExitStack() as stack:
-            stack.enter_context(files.locked(self.path))
-            if not self.path.exists():
+            if not stack.enter_context(files.checkpoint(self.path)):
                 with files.replacing(self.path) as file:
                     file.write(_head(1) + _encode(first_entry))
             with self.path.open("rb") as file:
                 self.entries, self._end = self._read(file)
             self._resources = stack.pop_all()
         self._count = self._synced = len(self.entries)
-        self._synced_at = -_SYNC_SECONDS
+        self._synced_at = _clock.now() - _SYNC_SECONDS
 
     def append(self, entry: dict[str, Any]) -> None:
         """Adds a line. From then on it survives the death of this process."""
@@ -123,7 +119,7 @@ class CheckpointFile(CheckpointReader):
             self._file.flush()
             self._end += len(line)
             self._count += 1
-            if time.monotonic() - self._synced_at >= _SYNC_SECONDS:
+            if _clock.now() - self._synced_at >= _SYNC_SECONDS:
                 self._sync()
 
     def __enter__(self) -> "CheckpointFile":
@@ -151,7 +147,7 @@ class CheckpointFile(CheckpointReader):
         self._file.seek(0)
         self._file.write(_head(self._count))
         self._file.flush()
-        self._synced, self._synced_at = self._count, time.monotonic()
+        self._synced, self._synced_at = self._count, _clock.now()
 
 
 def _head(count: int) -> bytes:

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
-from liso_jax._jax.structs import select
+from liso_jax._jax.structs import select, static, struct
 from liso_jax._math.linalg import matmul
 from liso_jax._math.weights import ratio
 from liso_jax._methods.gauss_newton.descent import free_coordinates, precision, units
+from liso_jax._methods.state import Clock, Draw, Evaluations, Tally
+from liso_jax._phases.phase import Phase, Run
 from liso_jax._problem.task import Task
 
 # Each pair holds the number for exact residuals, and then that for noisy ones.
@@ -59,7 +61,7 @@ class Slopes(NamedTuple):
     noise: Scalar  # that of an evaluation's noise or rounding, at most
 
 
-class Survey(NamedTuple):
+class Differences(NamedTuple):
     """The rounds so far. The late ones repeat their points, to average noise out."""
 
     done: Int[Array, ""]
@@ -68,7 +70,7 @@ class Survey(NamedTuple):
     counts: Int[Array, "2*d+1 1"]
 
     @classmethod
-    def start(cls, task: Task, x: Float[Array, " d"]) -> "Survey":
+    def start(cls, task: Task, x: Float[Array, " d"]) -> "Differences":
         width = max(_FIRST_WIDTH[task.stochastic], 3 * precision(task) ** 0.5)
         widths = jnp.maximum(width * units(task, x), _CLEAR[0] * precision(task) * jnp.abs(x))
         points = _stencil(task, x, jnp.diag(jnp.where(free_coordinates(task), widths, 0)))
@@ -77,7 +79,7 @@ class Survey(NamedTuple):
 
     def after(
         self, task: Task, x: Array, value: Scalar, rounds: Any, residuals: Float[Array, "2*d+1 m"]
-    ) -> tuple["Survey", Uncertainty]:
+    ) -> tuple["Differences", Uncertainty]:
         """With the residuals at `points`, and the uncertainty if no round follows."""
         is_finite = jnp.isfinite(residuals).all(1, keepdims=True)
         totals = self.totals + jnp.where(is_finite, residuals, 0).astype(task.dtype)
@@ -86,8 +88,54 @@ class Survey(NamedTuple):
         turns = jnp.minimum(rounds - 1, _MOST_TURNS)
         points = _stencil(task, x, _next_offsets(task, x, value, slopes, rounds - turns))
         turned = self._replace(done=self.done + 1, points=points)
-        repeated = Survey(self.done + 1, self.points, totals, counts)
+        repeated = Differences(self.done + 1, self.points, totals, counts)
         return select(self.done < turns, turned, repeated), _uncertainty(task, x, value, slopes)
+
+
+class Measuring(NamedTuple):
+    tally: Tally
+    x: Float[Array, " d"]
+    value: Scalar
+    differences: Differences
+    found: Uncertainty
+
+
+@struct
+class StandardErrors(Phase[Measuring]):
+    """A batch is a round."""
+
+    task: Task
+    rounds: int = static()
+
+    @property
+    def size(self) -> int:
+        return round_size(self.task)
+
+    @property
+    def budget(self) -> int:
+        return self.rounds * self.size
+
+    def start(self, before: Run) -> Measuring:
+        assert before.standing is not None
+        x, value = before.tally.best_x, before.tally.best_fun
+        if before.closing is not None:
+            x, value = before.standing.answer, before.closing.values
+        unmeasured = Uncertainty.unmeasured(self.task)
+        return Measuring(before.tally, x, value, Differences.start(self.task, x), unmeasured)
+
+    def ask(self, key: Array, state: Measuring) -> Draw:
+        return Draw(state.differences.points, None)
+
+    def tell(self, state: Measuring, draw: Draw, found: Evaluations, clock: Clock) -> Measuring:
+        assert found.residuals is not None
+        residuals = jnp.where(found.is_evaluated, found.residuals, jnp.nan).T
+        after = state.differences.after(self.task, state.x, state.value, self.rounds, residuals)
+        is_whole = found.is_evaluated.all() & (after[0].done == self.rounds)
+        uncertainty = select(is_whole, after[1], state.found)
+        return Measuring(state.tally.counting(found), state.x, state.value, after[0], uncertainty)
+
+    def finish(self, before: Run, state: Measuring, rows: None) -> Run:
+        return before._replace(tally=state.tally, uncertainty=state.found)
 
 
 def num_rounds(task: Task, budget: int) -> int:
@@ -134,7 +182,7 @@ def _slopes(task: Task, points: Array, residuals: Float[Array, "2*d+1 m"]) -> Sl
     differences = _or_else((forward + backward) / 2, jnp.zeros_like(ahead))
     differences = _or_else((ahead - behind) / 2, differences)
     padded = jnp.pad(differences.T, [(0, max(dim - task.num_residuals, 0)), (0, 0)])
-    _, changes, turn = jnp.linalg.svd(padded, full_matrices=False)
+    _, changes, turn = jnp.linalg.svd(jnp.linalg.qr(padded, mode="r"), full_matrices=False)
     offsets = (points[:, 1 : 1 + dim] - points[:, 1 + dim :]) / 2
 
     # A second difference is noise plus curvature, so the least of them bounds the noise.
