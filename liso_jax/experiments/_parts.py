@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from liso_jax import _clock
+from liso_jax._jax import jaxprs
 from liso_jax._jax.fingerprint import is_key
 from liso_jax._methods.base import start
 from liso_jax._problem import checks
@@ -20,7 +21,6 @@ from liso_jax._run import sharding
 from liso_jax._run.compiled import next_length
 from liso_jax._run.compiling import compiled
 from liso_jax._run.process_group import ProcessGroup
-from liso_jax.experiments import _jaxprs
 from liso_jax.experiments._cases import Case
 from liso_jax.experiments._runs import Record, Runs, Seeds, kind_of
 
@@ -98,9 +98,9 @@ class Splitter:
         if (kind := kind_of(branches)) not in self._largest:
             like = task.layout.like, jax.random.key(0)
             traces = (jax.make_jaxpr(type(each).__call__)(each, *like) for each in branches)
-            self._largest[kind] = max(_jaxprs.largest_array(each.jaxpr) for each in traces)
+            self._largest[kind] = max(jaxprs.largest_array(each.jaxpr) for each in traces)
         state = jax.tree.leaves(
             jax.eval_shape(functools.partial(start, budget=runs.budget), method, task)
         )
-        size = sum(map(_jaxprs.num_bytes, state)) + method._size(task) * self._largest[kind]
+        size = sum(map(jaxprs.num_bytes, state)) + method._size(task) * self._largest[kind]
         return max(int(min(checks._device_bytes(), 1e12) / (_COPIES * size)), 1)

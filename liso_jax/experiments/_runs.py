@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh
 
 from liso_jax._jax.frozen import Fixed
+from liso_jax._jax.jaxprs import call_and_inspect
 from liso_jax._jax.structs import PyTree, replace, select, static, struct
 from liso_jax._jax.traced import Traced
 from liso_jax._methods.base import Method, answer
@@ -24,7 +24,6 @@ from liso_jax._problem.task import Task
 from liso_jax._run import sharding
 from liso_jax._run.evaluation import Cut, Evaluator
 from liso_jax._run.loop import Carry, Loop
-from liso_jax.experiments._jaxprs import has_batched_solver
 
 NEVER = 2**31 - 1
 REPEATS = 64  # of a noisy function at an answer: an eighth of the noise is left
@@ -86,10 +85,8 @@ class Runs:
 
             return self._each(advance, seeds, carries)
 
-        traced, like = jax.make_jaxpr(rows, return_shape=True)(seeds, carries, until)
-        outputs = jaxpr_as_fun(traced)(*jax.tree.leaves((seeds, carries, until)))
-        carries, is_busy = jax.tree.unflatten(jax.tree.structure(like), outputs)
-        return carries, is_busy.any(), Fixed(has_batched_solver(traced.jaxpr))
+        (carries, is_busy), has_batched_solver = call_and_inspect(rows, seeds, carries, until)
+        return carries, is_busy.any(), Fixed(has_batched_solver)
 
     @property
     def steps(self) -> int:

@@ -11,7 +11,7 @@ from liso_jax._jax.structs import replace
 from liso_jax._phases.phase import Phase, Run, Start
 from liso_jax._phases.search import Close, log_marks
 from liso_jax._phases.warm_start import with_known
-from liso_jax._problem.known import are_inside
+from liso_jax._problem.known import Known, are_inside
 from liso_jax._problem.task import MAX_BUDGET
 from liso_jax._run.optimization import Optimization, View
 from liso_jax._run.result import Result, Status
@@ -25,6 +25,31 @@ from liso_jax.host._stepper import Stepper, endless, on_processor
 # keeps the method's own work within an order of magnitude of that of any other run.
 _POINTS_PER_SAMPLE = 10
 _NO_BATCH = 2**31  # numbers from here on give keys that no batch has
+
+
+class _History:
+    """Rows at log-spaced numbers of batches, for a search of `steps` batches."""
+
+    def __init__(self, steps: int = 0) -> None:
+        self._marks, self._rows = log_marks(steps), list[Any]()
+        self._columns: tuple[np.ndarray, ...] = ()
+
+    def is_due(self, batches: float) -> bool:
+        """The first row always is."""
+        count = len(self._rows)
+        return count == 0 or (count < len(self._marks) and self._marks[count] <= batches)
+
+    def add(self, batches: float, row: tuple[Any, ...]) -> None:
+        while self.is_due(batches):
+            self._rows.append(row)
+        self._columns = ()
+
+    def read(self) -> tuple[np.ndarray, ...]:
+        """The rows not yet reached repeat the latest."""
+        if not self._columns:
+            rows = self._rows + self._rows[-1:] * (len(self._marks) - len(self._rows))
+            self._columns = tuple(map(np.array, zip(*rows, strict=True)))
+        return self._columns
 
 
 class HostOptimization(View):
@@ -56,7 +81,10 @@ class HostOptimization(View):
         self._search: Leg | None = None
         self._nearest: Record | None = None  # to the best point, of those with aux or residuals
         self._closing: Record | None = None
-        self._decoded: tuple[Any, Any] = None, None
+        self._history = _History()
+        self._decoded: tuple[Any, Any] = None, None  # the history's points, flat and as trees
+        self._tried: Known | None = None  # a grid's cells, but for the latest
+        self._latest: list[Record] = []
 
     def solve(self) -> Result:
         with self._monitor.handing_over(self._so_far):
@@ -170,7 +198,9 @@ class HostOptimization(View):
             start = Start(best.x.astype(task.dtype))
         elif start is not None and inherited:
             start = Start(start.point)
-        for records, is_checked in (inherited, True), ([] if goes_on else cells, False):
+        # What a method that starts again has forgotten of the call that it resumes.
+        lost = [] if goes_on else cells or self._checks[: plan.checks[0]]
+        for records, is_checked in (inherited, True), (lost, not cells):
             if rows := _records.as_known(task, records):
                 run = with_known(run, rows, search, is_checked)
         self._run = Run(_records.with_first_range(run.tally, inherited), run.given)
@@ -198,15 +228,15 @@ class HostOptimization(View):
             },
             on_told=self._on_told,
         )
-        taught = _records.usable(task, [*([] if goes_on else cells), *inherited, *known])
+        taught = _records.usable(task, [*lost, *inherited, *known])
         if rows := _records.as_known(task, taught):
             with self._monitor.paused():
                 leg.stepper.inject(rows)
         if best := _records.best_of(task, [*cells, *known, *own]):
             runner.outage.sound_point = best.x if math.isfinite(best.value) else None
         runner.has_returned |= bool(run.tally.best_fun < math.inf)
-        self._marks, self._rows = log_marks(-(-budget // search.size)), list[Any]()
-        self._tried, self._untabled = None, list[Record]()
+        self._history = _History(-(-budget // search.size))
+        self._tried, self._latest = None, []
         self._remember([each.record for each in samples])
         return leg
 
@@ -245,24 +275,19 @@ class HostOptimization(View):
         """Of all their aux and residuals only the best point's stay, or on a grid each cell's."""
         assert self._search is not None
         if self._grid:
-            self._untabled += records
+            self._latest += records
         if self._runner.evaluate.keeps_outputs:
             rivals = [r for r in records if r.aux is not None or r.residuals is not None]
             best_x = self._search.stepper.news.best_x
             self._nearest = _records.nearest_to(best_x, [self._nearest, *rivals])
 
     def _observe(self, batches: float) -> None:
-        """Fills the history's rows that are due after so many batches. The first is always due."""
-        leg, rows, marks = self._search, self._rows, self._marks
+        leg = self._search
         assert leg is not None
-        if rows and (len(rows) == len(marks) or marks[len(rows)] > batches):
-            return
-        count = self._earlier[0] + self._runner.count - (leg.issued - len(leg.waiting)) + leg.told
-        row = count, *map(np.array, leg.stepper.row[1:])
-        rows += [row] * max(int(np.searchsorted(marks, batches, "right")) - len(rows), 1)
-        padded = rows + [row] * (len(marks) - len(rows))
-        self._history: Any = lambda: tuple(map(np.array, zip(*padded, strict=True)))
-        self._read: Any = None
+        if self._history.is_due(batches):
+            untold = leg.issued - len(leg.waiting) - leg.told
+            count = self._earlier[0] + self._runner.count - untold
+            self._history.add(batches, (count, *map(np.array, leg.stepper.row[1:])))
 
     def _as_it_stands(self) -> Run:
         if (leg := self._leg) is None:
@@ -271,13 +296,12 @@ class HostOptimization(View):
         if leg is not self._search:
             return run
         self._observe(0)
-        self._read = self._read or self._history()
         late = leg.best_untold
         if late and late.value < run.tally.best_fun:
             self._nearest = late
             tally = run.tally._replace(best_x=late.x, best_fun=np.float64(late.value))
             run = run._replace(tally=tally, standing=run.standing._replace(answer=late.x))
-        return run._replace(history=self._read)
+        return run._replace(history=self._history.read())
 
     def _so_far(self) -> Result:
         """The result without a closing evaluation, which would come out of the budget."""
@@ -291,9 +315,9 @@ class HostOptimization(View):
         counts = np.add(self._earlier, (self._runner.count, self._runner.failed)).astype(np.int32)
         tally = run.tally._replace(num_evals=counts[0], num_failed=counts[1])
         result = self._plan.result(run._replace(tally=tally), ending, self)
-        if self._untabled:
-            parts = filter(None, [self._tried, _records.as_known(self._task, self._untabled)])
-            self._tried, self._untabled = jax.tree.map(lambda *a: np.concatenate(a), *parts), []
+        if self._latest:
+            parts = filter(None, [self._tried, _records.as_known(self._task, self._latest)])
+            self._tried, self._latest = jax.tree.map(lambda *a: np.concatenate(a), *parts), []
         return replace(result, _warm=replace(result._warm, tried=self._tried))
 
     def point(self, x: np.ndarray) -> Any:

@@ -1,10 +1,11 @@
 """What a traced program tells of its needs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from jax.extend.core import jaxprs_in_params
+import jax
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 _SOLVERS = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
@@ -12,7 +13,14 @@ _SOLVERS = {
 }
 
 
-def has_batched_solver(jaxpr: Any) -> bool:
+def call_and_inspect(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
+    """What `function` returns, and whether it has a batched solver, from one trace."""
+    traced, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    outputs = jaxpr_as_fun(traced)(*jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(like), outputs), _has_batched_solver(traced.jaxpr)
+
+
+def _has_batched_solver(jaxpr: Any) -> bool:
     """Whether it hands LAPACK several matrices at once."""
     return any(
         equation.primitive.name in _SOLVERS
