@@ -102,7 +102,7 @@ class Episodes:
         self._unravel = ravel_pytree(init(0))[1]
 
     def policy(self, x, moments):
-        return make_policy(self.network, self._unravel(x), moments.mean, moments.std())
+        return make_policy(self.network, self._unravel(x), *moments.statistics())
 
     def episode(self, x, moments, key):
         return play(self.env, self.policy(x, moments), key)

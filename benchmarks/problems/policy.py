@@ -1,7 +1,8 @@
 """Small control tasks, in two halves: one that defaults may be tuned on, and one to report on.
 
 Each half has unstable plants, costly actions, actuators far stronger than needed, sparse scores,
-discrete actions, unscaled observations and plateaus.
+discrete actions, unscaled observations, plateaus, a goal for each episode, and a bonus for staying
+alive.
 """
 
 import dataclasses
@@ -159,6 +160,37 @@ def maze(key, x, move):
     return x, 1.0 * is_home, is_home
 
 
+@plant((-1, -2), (1, 2), forces(3, 1), 12)
+def aiming(key, x, u):
+    """Each episode has a goal of its own, so one episode's slope says little of the next's."""
+    return x, -((u[0] + x[1] + x[0] / 2) ** 2), False
+
+
+@plant((-0.05,) * 3, (0.05,) * 3, forces(10, 1), 60)
+def unicycle(key, x, u):
+    """Staying upright pays, and speed pays more, but only a rider who leans can gain it."""
+    speed, angle, spin = x
+    spin += 0.05 * (15 * jnp.sin(angle) - 1.5 * u[0] * jnp.cos(angle) - spin)
+    speed, angle = speed + 0.05 * (u[0] - speed), angle + 0.05 * spin
+    return jnp.stack([speed, angle, spin]), 1 + speed / 2, abs(angle) > 0.4
+
+
+@plant((-0.5, 0.5, 0.3, -1), (0.5, 1.5, 1.5, 1), forces(4, 2), 20)
+def reaching(key, x, u):
+    """An arm of two links, and a goal for each episode."""
+    angles = x[:2] + 0.1 * u
+    tip = jnp.stack([jnp.cos(angles.cumsum()).sum(), jnp.sin(angles.cumsum()).sum()])
+    return x.at[:2].set(angles), -((tip - x[2:]) ** 2).sum() - 0.01 * (u * u).sum(), False
+
+
+@plant((-0.05, -0.05), (0.05, 0.05), forces(6, 1), 80)
+def half_pipe(key, x, u):
+    """Resting pays, and speed pays more, but a skater who passes the rim is out."""
+    speed = x[1] + 0.1 * (u[0] - 4 * x[0] - 0.3 * x[1])
+    place = x[0] + 0.1 * speed
+    return jnp.stack([place, speed]), 1 + 0.3 * speed**2 - 0.05 * u[0] ** 2, abs(place) > 1
+
+
 def brax_task(name, max_steps):
     from brax import envs
 
@@ -176,6 +208,8 @@ TUNING = {
     "inventory": lambda: inventory,
     "parking": lambda: parking,
     "maze": lambda: maze,
+    "aiming": lambda: aiming,
+    "unicycle": lambda: unicycle,
 }
 UNSEEN = {
     "CartPole": lambda: rl.make("CartPole-v1", max_steps=200),
@@ -187,5 +221,7 @@ UNSEEN = {
     "satellite": lambda: satellite,
     "reactor": lambda: reactor,
     "lander": lambda: lander,
+    "reaching": lambda: reaching,
+    "half_pipe": lambda: half_pipe,
 }
 TASKS = TUNING | UNSEEN

@@ -19,13 +19,16 @@ from liso_jax._phases.search import Searching
 from liso_jax._run.compiling import compiled
 from liso_jax._run.job import Job, opening
 from liso_jax._run.loop import Carry
+from liso_jax._run.plan import History
 from liso_jax._run.process_group import ProcessGroup
+from liso_jax._run.sharding import local
 from liso_jax._store import files, identity, snapshot
 from liso_jax._store.files import FilePath
 
 _LEAST_SECONDS = 1.0  # between two saves
 _SAVING_SHARE = 0.02  # of the run's time, at most
 _SCALE_POINTS = 64  # their deviation is within about a tenth of the true one
+_KEPT = "kept/"
 _WORDS = {
     "kind": "its kind",
     "shapes": "the shapes or dtypes",
@@ -45,8 +48,10 @@ _WORDS = {
 class Checkpoint:
     """The file of one call, if it has one. Only the group's leader touches it."""
 
-    def __init__(self, path: FilePath | None, group: ProcessGroup) -> None:
-        self._given, self._group = path, group
+    def __init__(
+        self, path: FilePath | None, group: ProcessGroup, history: History | None = None
+    ) -> None:
+        self._given, self._group, self.history = path, group, history
         self._path: Path | None = None  # set only in the process that saves
         self._lock = contextlib.ExitStack()
         self._saved_step: int | None = None
@@ -76,10 +81,8 @@ class Checkpoint:
         """Writes the file, unless the run has made no step since it was written or read."""
         if self._path is None or int(carry.step) == self._saved_step:
             return
-        carry, search = _local(carry), job.plan.search
-        outline = jax.device_get(
-            compiled(_outline, None, _local(job).for_any_budget())(carry.state)
-        )
+        carry, search = local(carry), job.plan.search
+        outline = jax.device_get(compiled(_outline, None, local(job).for_any_budget())(carry.state))
         began, groups = _clock.now(), _groups(carry)
         header = {
             "identity": self._identity,
@@ -91,6 +94,8 @@ class Checkpoint:
         arrays = outline | carry.state.tally._asdict()
         for name, tree in groups.items():
             arrays |= {f"{name}/{i}": a for i, a in enumerate(jax.tree.leaves(tree))}
+        if self.history:
+            arrays |= {_KEPT + name: array for name, array in self.history.kept.items()}
         snapshot.write(self._path, header, arrays)
         self._saved_step = int(carry.step)
         now = _clock.now()
@@ -134,7 +139,7 @@ class Checkpoint:
 
         def again(place: int, attempt: int) -> np.ndarray:
             row = evaluate(points[rows[place] % len(points)], np.int32(rows[place] + attempt))
-            return np.asarray(_local(row))[:width]
+            return np.asarray(local(row))[:width]
 
         scale, sign = float(_tally_of(arrays).scale), job.plan.sign
         with self._group.jointly():
@@ -151,7 +156,7 @@ class Checkpoint:
         self, job: Job, place: int, before: Run, header: Any, arrays: dict[str, Any], _: bool
     ) -> tuple[Job, Carry]:
         plan, tally, signatures = job.plan, _tally_of(arrays), header["signatures"]
-        goal, spent = int(_local(before.tally.num_evals)) + plan.search.budget, int(tally.num_evals)
+        goal, spent = int(local(before.tally.num_evals)) + plan.search.budget, int(tally.num_evals)
         if (beyond := spent - goal - plan.reserve) > 0:
             raise ValueError(
                 f"{self._given} has gone {beyond:,} evaluations beyond this budget. Raise the "
@@ -168,15 +173,24 @@ class Checkpoint:
             rest = job.with_plan(plan.with_search_budget(goal - first))
             begin = compiled(_begin, job.mesh, rest.for_any_budget(), place)
             groups = _groups(jax.eval_shape(begin, run._replace(known=None)))
-            fitting = (name for name in groups if signature(groups[name]) == signatures.get(name))
-            return rest, begin, {n: _filled(groups[n], n, signatures[n], arrays) for n in fitting}
+            found = {"place": _place(groups["place"], signatures.get("place", []), arrays)}
+            if signature(groups["search"]) == signatures.get("search"):
+                found["search"] = _filled(groups["search"], "search", signatures["search"], arrays)
+            return rest, begin, found
 
         rest, _, groups = leg(header["first"])
+        stored = groups["place"]
+        if self.history:
+            kept = (name for name in arrays if name.startswith(_KEPT))
+            self.history.kept = {name.removeprefix(_KEPT): arrays[name] for name in kept}
         is_as_planned = (goal, plan.search.size) == (header["goal"], header["batch_size"])
-        if is_as_planned and {"search", "place"} <= groups.keys():
-            step, *history = groups["place"]
+        is_whole = stored and len(jax.tree.leaves(stored[1])[0]) == len(rest.plan.search.marks)
+        if is_as_planned and is_whole and "search" in groups:
+            step, *history = stored
             state = jax.tree.map(jnp.asarray, Searching(tally, groups["search"], extra))
             return rest, Carry(jnp.asarray(np.int32(header["first"])), step, state, *history)
+        if self.history and stored:
+            self.history.close_leg(stored[1], int(stored[2]), extra)
         rest, begin, groups = leg(spent)
         if "search" in groups:
             return rest, begin(run._replace(start=Start(job.task.x0, None, groups["search"], True)))
@@ -246,14 +260,21 @@ def _tally_of(arrays: dict[str, Any]) -> Tally:
     return Tally(*(arrays[name] for name in Tally._fields))
 
 
-def _local(tree: PyTree) -> PyTree:
-    """This process's own copy of arrays that every device holds."""
-    return jax.tree.map(lambda a: a.addressable_data(0) if isinstance(a, jax.Array) else a, tree)
-
-
 def _groups(carry: Carry) -> dict[str, PyTree]:
     place = carry.step, carry.rows, carry.row
     return {"extra": carry.state.extra, "search": carry.state.search, "place": place}
+
+
+def _place(like: PyTree, stored: list[str], arrays: dict[str, Any]) -> PyTree:
+    """The stored step and rows, however many, if each fits. A column that they lack is zero."""
+    if len(stored) < 3:
+        return None
+    count = len(arrays["place/1"])
+    step, rows, row = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+    like = step, jax.tree.map(lambda a: np.zeros((count, *a.shape[1:]), a.dtype), rows), row
+    if not set(stored) <= set(signature(like)):
+        return None
+    return jax.tree.map(jnp.asarray, _filled(like, "place", stored, arrays))
 
 
 def _filled(like: PyTree, group: str, stored: list[str], arrays: dict[str, Any]) -> PyTree:

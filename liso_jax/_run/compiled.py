@@ -21,6 +21,7 @@ from liso_jax._run.compiling import compiled
 from liso_jax._run.job import Job
 from liso_jax._run.loop import num_steps
 from liso_jax._run.monitor import HEARTBEAT, Monitor, noting_ctrl_c
+from liso_jax._run.plan import History
 from liso_jax._run.process_group import ProcessGroup
 from liso_jax._run.progress import Bar
 from liso_jax._run.result import Status
@@ -35,12 +36,13 @@ def run(
     monitor: Monitor,
     checkpoint: FilePath | None = None,
     present: Callable[[Any], Any] = lambda result: result,
+    history: History | None = None,
 ) -> Any:
     """`present` of the plan's result."""
     job = sharding.place(job.mesh, job)
     if not is_transformed(job):
         group = ProcessGroup(job.mesh)
-        with contextlib.closing(Checkpoint(checkpoint, group)) as file:
+        with contextlib.closing(Checkpoint(checkpoint, group, history)) as file:
             return _Runner(job, monitor, file, group, present).run()
     options = {"checkpoint": checkpoint, "callback": monitor.callback, "max_seconds": monitor.limit}
     for name, given in options.items():
@@ -166,12 +168,14 @@ class _Runner:
 
     def _so_far(self) -> Any:
         """Without a closing evaluation, which would come out of the budget."""
+        if history := self._file.history:
+            return history.so_far(*sharding.local((self._job.plan.search, self._carry)))
         return self._ending(self._job, False, Status.STOPPED)
 
     def _result(self) -> Any:
         job, ending = self._job, self._monitor.ending
-        if ending == Status.OUT_OF_TIME:
-            job = job.with_plan(job.plan.out_of_time())
+        if ending != Status.BUDGET_SPENT:
+            job = job.with_plan(job.plan.cut_short())
         return self._ending(job, True, ending)
 
     def _ending(self, job: Job, closes: bool, status: Status) -> Any:

@@ -1,7 +1,7 @@
 """A run as a list of phases, which either runner can carry out."""
 
 import abc
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import jax
 
@@ -28,6 +28,22 @@ class Plan(abc.ABC):
     @abc.abstractmethod
     def result(self, run: Any, ending: Any) -> Any:
         """`ending` is the `Status` code of a run that has no trouble to report."""
+
+
+class History(Protocol):
+    """For a search whose rows must be evaluated before they can be shown. Python keeps it.
+
+    Attributes:
+        kept: What it has of the run's earlier legs. A checkpoint stores and restores it.
+    """
+
+    kept: dict[str, Any]
+
+    def close_leg(self, rows: PyTree, latest: int, extra: PyTree) -> None:
+        """Takes the rows of a stored leg, which the run goes on from with another budget."""
+
+    def so_far(self, search: Search, carry: Any) -> Any:
+        """What the callback is given."""
 
 
 @struct
@@ -59,8 +75,8 @@ class SearchPlan(Plan):
         """What is kept back for the opening, less what the run that stored `extra` spent on it."""
         return 0
 
-    def out_of_time(self) -> Self:
-        """The plan that finishes a run which has no time left."""
+    def cut_short(self) -> Self:
+        """The plan that finishes a run which was stopped, or has no time left."""
         return self
 
     def with_search_budget(self, budget: int) -> Self:

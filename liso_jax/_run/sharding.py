@@ -37,6 +37,17 @@ def place(mesh: Mesh | None, tree: PyTree) -> PyTree:
     return jax.tree.map(copy, tree)
 
 
+def local(tree: PyTree) -> PyTree:
+    """This process's own copy of arrays that every device holds."""
+
+    def own(leaf: Any) -> Any:
+        return (
+            leaf.addressable_data(0) if isinstance(leaf, jax.Array) and is_concrete(leaf) else leaf
+        )
+
+    return jax.tree.map(own, tree)
+
+
 def on_every_device(mesh: Mesh | None, function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, run in full by each device. Inside it, `map_batch` divides the work."""
     if mesh is None:

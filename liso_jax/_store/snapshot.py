@@ -11,7 +11,9 @@ Version 2 holds:
 - The groups `extra/0`, ... (a policy's observation statistics), `search/0`, ... (the method's
   state) and `place/0`, ... (the step and the history). A signature lists the name, dtype and
   shape of each array. `search` and `place` are used if all of theirs still fit, and each array of
-  `extra` if its own does. So an array whose meaning changes must change its name.
+  `extra` if its own does. So an array whose meaning changes must change its name. One that is new
+  to `place` starts as zeros.
+- `kept/...`, if a training has had earlier legs: their learning curve, an array for each field.
 
 Of the identity, `given` holds only what the caller passed, and is compared in every release.
 Whatever this library works out or chooses is `computed`, and is compared only with the same

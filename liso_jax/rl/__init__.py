@@ -1,14 +1,14 @@
 """Gradient-free policy search, with the whole training run in one compiled loop."""
 
 from liso_jax.rl._adapters import make
+from liso_jax.rl._curve import Curve, Training
 from liso_jax.rl._environment import Continuous, Discrete, Environment
 from liso_jax.rl._files import load_policy, save_policy
 from liso_jax.rl._gru import GRU
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._policy import Policy
 from liso_jax.rl._rollout import evaluate
-from liso_jax.rl._search import Curve
-from liso_jax.rl._train import Training, train
+from liso_jax.rl._train import train
 
 __all__ = [
     "GRU",

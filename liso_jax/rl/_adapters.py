@@ -6,7 +6,6 @@ import functools
 import io
 import math
 import subprocess
-import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -18,6 +17,7 @@ from liso_jax._extras import require
 from liso_jax._jax.structs import PyTree, replace, static, struct
 from liso_jax._problem.checks import whole_number
 from liso_jax.rl._environment import Continuous, Discrete, Environment, check_environment
+from liso_jax.rl._trainable import is_instance
 
 _BRAX_PREFIX = "brax/"
 PLAYGROUND_PREFIX = "playground/"
@@ -173,21 +173,16 @@ def _lasting(env: Any, steps: int) -> Any:
     return copy
 
 
-def _is_instance(value: Any, module: str, name: str) -> bool:
-    """`isinstance` without the import: no instance exists of a class that was never loaded."""
-    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
-
-
 def _is_wrapper(env: Any) -> bool:
-    return _is_instance(env, "gymnax.wrappers.purerl", "GymnaxWrapper")
+    return is_instance(env, "gymnax.wrappers.purerl", "GymnaxWrapper")
 
 
 def _is_gymnax(env: Any) -> bool:
-    return _is_wrapper(env) or _is_instance(env, "gymnax.environments.environment", "Environment")
+    return _is_wrapper(env) or is_instance(env, "gymnax.environments.environment", "Environment")
 
 
 def _is_brax(env: Any) -> bool:
-    return _is_instance(env, "brax.envs.base", "Env") or _is_instance(
+    return is_instance(env, "brax.envs.base", "Env") or is_instance(
         env, "mujoco_playground", "MjxEnv"
     )
 

@@ -44,17 +44,19 @@ class Audition:
     def episodes(self) -> int:
         return _ROUNDS * self.width * self.each
 
-    def works_raw(
+    def hold(
         self, play: Play, x0: Float[Array, " d"], nothing: Moments, key: jax.Array
-    ) -> Bool[Array, ""]:
-        def play_round(moments: Moments, key: jax.Array) -> tuple[Moments, Array]:
+    ) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+        """Whether the policy works raw, and the steps that it took to find out."""
+
+        def play_round(moments: Moments, key: jax.Array) -> tuple[Moments, tuple[Array, Array]]:
             signs = jnp.sign(sampling.normal(key, (len(x0), self.width), x0.dtype))
             returns, seen = play(x0[:, None] * signs.at[:, 0].set(1), moments)
             own = jax.tree.map(lambda leaf: leaf[0], seen)
-            return nothing.merge(own, jnp.ones(self.each, bool)), returns
+            return nothing.merge(own, jnp.ones(self.each, bool)), (returns, seen.size.sum())
 
-        returns = jax.lax.scan(play_round, nothing, jax.random.split(key, _ROUNDS))[1]
+        returns, steps = jax.lax.scan(play_round, nothing, jax.random.split(key, _ROUNDS))[1]
         returns = jnp.where(jnp.isfinite(returns), returns, -jnp.inf)
         raw, standardised = returns[:, 0]
         lead = returns[:, 1:].max() - raw
-        return (raw > standardised) & (lead < _SLACK * (raw - standardised))
+        return (raw > standardised) & (lead < _SLACK * (raw - standardised)), steps.sum()

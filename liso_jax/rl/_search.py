@@ -21,36 +21,19 @@ from liso_jax._problem.task import Task
 from liso_jax._run import sharding
 from liso_jax._run.evaluation import Cut
 from liso_jax._run.plan import SearchPlan
-from liso_jax._run.result import Status
 from liso_jax._store.identity import WITNESSES
+from liso_jax.rl._curve import CURVE_INTERVALS, Curve, Outcome, scored
 from liso_jax.rl._factors import Factors
-from liso_jax.rl._moments import Moments
+from liso_jax.rl._moments import Moments, Statistics
 from liso_jax.rl._race import ROUNDS, Race, Standing
 from liso_jax.rl._strategy import Candidates
-
-CURVE_INTERVALS = 20
-
-
-@struct
-class Curve:
-    """The learning curve: the start, and 20 evenly spaced checkpoints (fewer in a short run).
-
-    If the run confirms its policy, one more entry is that of the policy chosen.
-
-    Attributes:
-        num_episodes: The episodes of the budget played so far.
-        mean_return: The mean return of the policy of that moment, on the test episodes.
-    """
-
-    num_episodes: jax.Array
-    mean_return: jax.Array
 
 
 class Candidate(NamedTuple):
     """The part of a policy that training changes."""
 
     floats: PyTree
-    statistics: tuple[PyTree, PyTree] | None = None  # the observations' mean and deviation
+    statistics: Statistics | None = None
     is_raw: Any = None  # after an audition: whether to pass them over
     factors: Sequence[Factors | None] = ()
 
@@ -62,6 +45,7 @@ class _Extra(NamedTuple):
     mean_return: jax.Array  # of the last batch, for the progress bar
     works_raw: jax.Array | None  # after an audition. If true, the moments stay empty
     auditioned: jax.Array  # its episodes, which a run that goes on does not play again
+    steps: jax.Array  # of the environment
 
 
 @struct
@@ -71,6 +55,8 @@ class Player:
     function: Traced
     method: Method
     moments: Moments | None  # empty ones, or None if observations are not normalised
+    earlier: Statistics | None  # those of a policy that was trained before
+    keeps_binary: bool = static()
     candidates: Candidates = static()
     episodes_per_candidate: int = static()
     has_audition: bool = static()
@@ -115,7 +101,9 @@ class Player:
         if moments is None:
             return Candidate(floats, factors=factors)
         is_raw = moments.size == 0 if self.has_audition else None
-        return Candidate(floats, (moments.mean, moments.std()), is_raw, factors)
+        if self.earlier is not None:
+            return Candidate(floats, moments.revised(self.earlier), is_raw, factors)
+        return Candidate(floats, moments.statistics(self.keeps_binary), is_raw, factors)
 
 
 @struct
@@ -131,7 +119,8 @@ class PolicySearch(Search):
 
     def first_extra(self) -> _Extra:
         works_raw = jnp.array(False) if self.audition.is_wanted else None
-        return _Extra(self.player.moments, jnp.float32(jnp.nan), works_raw, jnp.int32(0))
+        counts = jnp.int32(0), jnp.float32(0)
+        return _Extra(self.player.moments, jnp.float32(jnp.nan), works_raw, *counts)
 
     def opening_extra(self) -> _Extra:
         player, audition, extra = self.player, self.audition, self.first_extra()
@@ -148,8 +137,8 @@ class PolicySearch(Search):
             returns, seen = player.map_points(play, (points, jnp.arange(audition.width) > 0))
             return returns.mean(1), seen
 
-        works_raw = audition.works_raw(play_round, self.task.x0, player.moments, sign_key)
-        return extra._replace(works_raw=works_raw, auditioned=jnp.int32(audition.episodes))
+        works_raw, steps = audition.hold(play_round, self.task.x0, player.moments, sign_key)
+        return _Extra(*extra[:2], works_raw, jnp.int32(audition.episodes), steps)
 
     def ask(self, key: jax.Array, state: Searching) -> Draw:
         draw = super().ask(key, state)
@@ -159,7 +148,7 @@ class PolicySearch(Search):
         return super().tell(state, draw._replace(extra=draw.extra[0]), found, clock)
 
     def observe(self, state: Searching) -> PyTree:
-        return state.tally.num_evals, self._answer(state), state.extra.moments
+        return state.tally.num_evals, self._answer(state), state.extra.moments, state.extra.steps
 
     def figure(self, state: Searching) -> jax.Array:
         return -state.extra.mean_return
@@ -177,12 +166,14 @@ class PolicySearch(Search):
 
     def _next_extra(self, state: Searching, draw: Draw, found: Evaluations, clock: Clock) -> _Extra:
         (returns, seen), extra, moments = found.aux, state.extra, state.extra.moments
+        counts = jnp.asarray(found.is_evaluated)
+        steps = extra.steps + seen.size.sum(where=counts[:, None])
         if moments is not None:
-            counts = jnp.asarray(found.is_evaluated)
             counts = counts if extra.works_raw is None else counts & ~extra.works_raw
             seen = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), seen)
             moments = moments.merge(seen, counts.repeat(returns.shape[1]))
-        return extra._replace(moments=moments, mean_return=jnp.nanmean(returns).astype(jnp.float32))
+        mean_return = jnp.nanmean(returns).astype(jnp.float32)
+        return extra._replace(moments=moments, mean_return=mean_return, steps=steps)
 
     def _marks_for(self, steps: int) -> np.ndarray:
         return even_marks(steps, CURVE_INTERVALS)
@@ -193,11 +184,13 @@ class PolicyPlan(SearchPlan):
     search: PolicySearch
     test_episodes: int = static()
     race: Race = static()
+    tests_at_end: bool = static(default=True)  # or else `test` does, one row at a time
 
     @property
     def kind(self) -> str:
         player = self.search.player
-        normalised = " on normalised observations" * (player.moments is not None)
+        learns_statistics = player.moments is not None and player.earlier is None
+        normalised = " on normalised observations" * learns_statistics
         return f"train with {player.episodes_per_candidate} episodes a candidate{normalised}"
 
     @property
@@ -212,7 +205,7 @@ class PolicyPlan(SearchPlan):
         given = {"key": digest([self.search.key]), "resume": digest(())}
         return given, {"args": digest(function.given)}
 
-    def out_of_time(self) -> Self:
+    def cut_short(self) -> Self:
         """Without the race, whose length goes with a budget that may be vast."""
         return replace(self, race=dataclasses.replace(self.race, width=0))
 
@@ -222,49 +215,70 @@ class PolicyPlan(SearchPlan):
     def phases(self) -> list[Phase]:
         return [self.search]
 
-    def result(self, run: Run, ending: Any) -> tuple[Candidate, Curve, jax.Array, jax.Array]:
+    def result(self, run: Run, ending: Any) -> Outcome:
         """Test episodes and the race are played only now, which keeps a branch out of the loop."""
-        counts, *rows = run.history
-        means, winner = self._judge(rows, dataclasses.replace(self.race, policies=len(counts)))
-        spent = counts * self._each + (counts > 0) * run.extra.auditioned
-        curve, is_over = Curve(spent, means), jnp.asarray(ending == Status.BUDGET_SPENT.value)
-        if self.race.width:
-            # A run that was interrupted has not paid for a race, and so takes nothing from it.
-            winner = jnp.where(is_over, winner, len(counts) - 1)
-            last = Curve(spent[-1] + is_over * self.race.episodes, means[winner])
-            curve = jax.tree.map(jnp.append, curve, last)
+        counts, *rows, steps = run.history
+        race = dataclasses.replace(self.race, policies=len(counts))
+        returns, winner, raced = self._judge(rows, race)
+        spent, places = self._episodes(counts, run.extra.auditioned), jnp.arange(len(counts))
+        steps = jnp.where(counts > 0, steps, 0)
+        if race.width:
+            spent = jnp.append(spent, spent[-1] + race.episodes)
+            steps, places = jnp.append(steps, steps[-1] + raced), jnp.append(places, winner)
+        means, failed = scored(returns[places])
         chosen = self.search.player.at(self.task, *jax.tree.map(lambda a: a[winner], rows))
-        return chosen, curve, run.tally.num_failed, jnp.asarray(ending, jnp.int32)
+        untested = None if self.tests_at_end else (run.history, places)
+        curve, status = Curve(spent, means, steps, failed), jnp.asarray(ending, jnp.int32)
+        return Outcome(chosen, curve, run.tally.num_failed, status, untested)
+
+    def test(self, row: PyTree, auditioned: jax.Array) -> tuple[Candidate, Curve]:
+        """One row's policy, and its point of the curve."""
+        (count, point, moments, steps), player = row, self.search.player
+        candidate = player.at(self.task, point, moments)
+        mean, failed = scored(player.play(candidate, self._test_keys())[0])
+        return candidate, Curve(
+            self._episodes(count, auditioned), mean, steps * (count > 0), failed
+        )
 
     @property
     def _each(self) -> int:
         return self.search.player.episodes_per_candidate
 
-    def _judge(self, rows: PyTree, race: Race) -> tuple[jax.Array, jax.Array]:
-        """Each row's mean return on the test episodes, and the row that wins the race.
+    def _episodes(self, counts: jax.Array, auditioned: jax.Array) -> jax.Array:
+        return counts * self._each + (counts > 0) * auditioned
+
+    def _test_keys(self) -> jax.Array:
+        return jax.random.split(jax.random.split(self.search.key)[1], self.test_episodes)
+
+    def _judge(self, rows: PyTree, race: Race) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Each row's returns on the test episodes, the row that wins the race, and its steps.
 
         Each round also plays a share of the test episodes, so that an episode is compiled once.
         """
-        player, key = self.search.player, self.search.key
-        blocks, race_key = self.test_episodes // race.block, jax.random.split(key, 3)[2]
-        test_keys = jax.random.split(jax.random.split(key)[1], self.test_episodes)
+        player, race_key = self.search.player, jax.random.split(self.search.key, 3)[2]
+        blocks, test_keys = self.test_episodes // race.block, self._test_keys()
         count = race.policies * blocks
+        share = -(-count // ROUNDS) * self.tests_at_end
+        if not share + race.width:
+            return jnp.zeros((race.policies, 0)), race.start().winner, jnp.float32(0)
 
-        def play(slot: tuple[jax.Array, jax.Array]) -> jax.Array:
+        def play(slot: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             row = jax.tree.map(lambda column: column[slot[0]], rows)
-            return player.play(player.at(self.task, *row), slot[1])[0].mean()
+            returns, seen = player.play(player.at(self.task, *row), slot[1])
+            return returns, seen.size
 
-        def play_round(standing: Standing, number: jax.Array) -> tuple[Standing, jax.Array]:
-            share = -(-count // ROUNDS)
+        def play_round(standing: Standing, number: jax.Array) -> tuple[Standing, Any]:
             places, tests = jnp.divmod((number * share + jnp.arange(share)) % count, blocks)
             racers, heats = race.slots(standing, number)
             episodes = heats * race.block + jnp.arange(race.block)[:, None]
             fresh = jax.vmap(jax.vmap(functools.partial(jax.random.fold_in, race_key)))(episodes)
             keys = jnp.concatenate([test_keys.reshape(race.block, blocks)[:, tests], fresh], 1)
-            returns = player.map_points(play, (jnp.concatenate([places, racers]), keys))
+            returns, steps = player.map_points(play, (jnp.concatenate([places, racers]), keys))
             if race.width:
-                standing = race.after(standing, number, returns[share:])
-            return standing, returns[:share]
+                standing = race.after(standing, number, returns[share:].mean(1))
+            return standing, (returns[:share], steps[share:].sum())
 
-        standing, returns = jax.lax.scan(play_round, race.start(), jnp.arange(ROUNDS))
-        return returns.ravel()[:count].reshape(race.policies, -1).mean(1), standing.winner
+        standing, (returns, steps) = jax.lax.scan(play_round, race.start(), jnp.arange(ROUNDS))
+        tests = self.test_episodes * self.tests_at_end
+        returns = returns.ravel()[: race.policies * tests].reshape(race.policies, tests)
+        return returns, standing.winner, steps.sum()

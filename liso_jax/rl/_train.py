@@ -10,47 +10,31 @@ from jax.sharding import Mesh
 
 from liso_jax._api.arguments import check_arguments
 from liso_jax._jax.frozen import freeze, thaw
-from liso_jax._jax.structs import PyTree, replace, struct
+from liso_jax._jax.structs import PyTree, replace
 from liso_jax._jax.traced import Traced
 from liso_jax._methods.base import Method
 from liso_jax._problem import checks
 from liso_jax._problem.layout import Layout
 from liso_jax._run import compiled, sharding
+from liso_jax._run.compiling import compiled as compile_for
 from liso_jax._run.job import Job
 from liso_jax._run.monitor import Monitor
 from liso_jax._run.progress import Gauge
-from liso_jax._run.result import Status
 from liso_jax._store.files import FilePath
 from liso_jax.rl import _defaults
 from liso_jax.rl._adapters import as_environment
 from liso_jax.rl._audition import Audition
+from liso_jax.rl._curve import CURVE_INTERVALS, Chronicle, Training
 from liso_jax.rl._gru import GRU
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._moments import Moments
 from liso_jax.rl._policy import Policy, check_memory, make_policy, settled
 from liso_jax.rl._race import Race
 from liso_jax.rl._rollout import check_episodes, first_observation, play
-from liso_jax.rl._search import CURVE_INTERVALS, Candidate, Curve, Player, PolicyPlan, PolicySearch
-from liso_jax.rl._trainable import floats_of, with_floats
+from liso_jax.rl._search import Candidate, Player, PolicyPlan, PolicySearch
+from liso_jax.rl._trainable import floats_of, holding_state, with_floats
 
 _BLOCK = 16  # episodes of a large policy, from which on their products are no longer memory-bound
-
-
-@struct
-class Training:
-    """The outcome of `train`. Under `vmap` every array gains a leading axis.
-
-    Attributes:
-        policy: The trained policy, with its parameters and observation statistics.
-        curve: The learning curve. Its last entry is `policy`'s.
-        num_failed: The candidates whose return was not finite. They weigh nothing.
-        status: A `liso_jax.Status` code: `BUDGET_SPENT`, `OUT_OF_TIME`, or after Ctrl-C `STOPPED`.
-    """
-
-    policy: Policy
-    curve: Curve
-    num_failed: jax.Array
-    status: Any = Status.BUDGET_SPENT.value
 
 
 def train(
@@ -70,6 +54,7 @@ def train(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    callback: Callable[[Training], Any] | None = None,
     checkpoint: FilePath | None = None,
     max_seconds: float | None = None,
     fixed: PyTree = None,
@@ -81,7 +66,7 @@ def train(
     Args:
         env: A name for `make`, a gymnax or Brax environment, or an `Environment`.
         policy: `policy(params, observation)` returns the action. By default an `MLP`. The
-            `Policy` of an earlier run goes on from its parameters, with its statistics fixed.
+            `Policy` of an earlier run goes on from its parameters and its statistics.
         params: The start: any pytree. Its floats are trained, and the rest is left as it is.
             An `MLP` or a `GRU` makes its own.
         key: A JAX random key.
@@ -103,11 +88,14 @@ def train(
         chunk_size: Play at most this many candidates at a time on a device, to save memory.
         mesh: Spread each batch over these devices.
         progress: Show a progress bar.
+        callback: Called with the `Training` so far at each point of the curve, and between points
+            that are far apart. It stops the run by returning True. Not under `jit` or `vmap`.
         checkpoint: A file that keeps the run. The same call then goes on from it. Not under `jit`
             or `vmap`.
         max_seconds: End training after this time, compiling and test episodes apart. A run that it
             ends does not `confirm`. Not under `jit` or `vmap`.
         fixed: Booleans like `params`: these entries stay as they are. A dict may leave keys out.
+            By default, what a Flax model holds beside its parameters, such as `batch_stats`.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Training` so far.
@@ -115,7 +103,9 @@ def train(
     method, key, budget, _, chunk_size, mesh = check_arguments(
         method=method, key=key, budget=budget, chunk_size=chunk_size, mesh=mesh
     )
-    monitor = Monitor(max_seconds=max_seconds)
+    monitor = Monitor(callback, max_seconds)
+    if callback is not None:
+        monitor.callback = lambda so_far: so_far and callback(so_far)
     env, is_trained = as_environment(env, policy), isinstance(policy, Policy)
     episodes = checks.whole_number("episodes_per_candidate", episodes_per_candidate)
     if budget < episodes:
@@ -126,10 +116,16 @@ def train(
     first = _first_policy(env, policy, params, memory, observation, init_key)
     if not jax.tree.leaves(x0 := floats_of(first.params)):
         raise ValueError("params holds no floats to train. Write 0.0 and not 0, for example.")
+    fixed = holding_state(first.apply, x0, fixed)
 
-    moments = Moments.empty(observation) if normalize_observations and not is_trained else None
+    earlier = None
+    if first.observation_mean is not None and first._is_raw is None:
+        earlier = first.observation_mean, first.observation_std
+    is_normalised = normalize_observations and (earlier is not None or not is_trained)
+    moments = Moments.empty(observation) if is_normalised else None
     spare = budget if budget >= 2 * episodes else 0
-    audition = Audition() if moments is None or params is None else Audition.within(spare)
+    is_given = is_normalised and params is not None and not is_trained
+    audition = Audition.within(spare) if is_given else Audition()
     choice = _defaults.Choice.of(method, first, Layout.of(x0, fixed), observation)
     block = math.gcd(test_episodes, _BLOCK) if any(choice.candidates.factored) else 1
     race = Race.within(spare if confirm else 0, CURVE_INTERVALS + 1, block)
@@ -144,16 +140,19 @@ def train(
     )
     episode = _trace_episode(env, first, like, key, mesh)
     options = choice.candidates, episodes, audition.is_wanted, chunk_size, mesh
-    player = Player(episode, method, moments, *options)
+    keeps_binary = not isinstance(first.apply, MLP | GRU)  # which may use such an entry as a mask
+    player = Player(episode, method, moments, earlier, keeps_binary, *options)
     search = PolicySearch(method, task, player=player, audition=audition, key=key)
     plan = PolicyPlan(search.with_budget(candidates), -1, test_episodes, race)
     gauge = Gauge(candidates * episodes, -1, "mean_return", episodes) if progress else None
     job = Job(plan, player, jax.random.split(key)[0], mesh, gauge)
 
-    def present(outcome: tuple[Candidate, Curve, jax.Array, jax.Array]) -> Training:
-        return Training(settled(_policy_of(first, outcome[0])), *outcome[1:])
-
-    return compiled.run(job, monitor, checkpoint, present)
+    chronicle = Chronicle(
+        compile_for(PolicyPlan.test, None, sharding.local(plan)),
+        lambda candidate: settled(_policy_of(first, candidate)),
+        test_episodes / episodes,
+    )
+    return compiled.run(job, monitor, checkpoint, chronicle.result, chronicle)
 
 
 def _trace_episode(

@@ -184,7 +184,7 @@ def test_version_1_of_a_training_opens_whatever_became_of_the_default(tmp_path):
     """The fixture is of this call with a budget of 600. Its observations are standard normal."""
     path = shutil.copy(FIXTURE.with_name("training_v1.npz"), tmp_path)
     training = rl.train(Steer(), lambda w, x: w * x, 0.0, key=KEY, budget=660, checkpoint=path)
-    assert training.curve.num_episodes[np.array([0, -1])].tolist() == [600, 660]
+    assert training.curve.num_episodes[np.array([0, -1])].tolist() == [0, 660]
     assert training.policy.params == pytest.approx(-1, abs=0.1)
     assert training.policy.observation_std == pytest.approx(1, abs=0.1)
 

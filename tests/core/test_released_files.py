@@ -53,7 +53,7 @@ def test_a_fit(name, copy):
 @pytest.mark.slow
 def test_a_training(copy):
     training = stored_runs.training(copy("training.npz"), budget=660)
-    assert training.curve.num_episodes[np.array([0, -1])].tolist() == [600, 660]
+    assert training.curve.num_episodes[np.array([0, 20, -1])].tolist() == [0, 600, 660]
     assert training.policy.params == pytest.approx(-1, abs=0.1)
 
 

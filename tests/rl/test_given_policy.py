@@ -44,7 +44,7 @@ def test_a_run_too_short_for_an_audition_goes_on_with_a_larger_budget(tmp_path):
     options = {"key": KEY, "checkpoint": tmp_path / "run.npz"}
     for budget in (50, 100):
         curve = rl.train(Room(), thermostat, jnp.zeros(2), budget=budget, **options).curve
-    assert curve.num_episodes[np.array([0, -1])].tolist() == [50, 100]
+    assert curve.num_episodes[np.array([0, -1])].tolist() == [0, 100]
 
 
 @pytest.mark.parametrize("count", [10**9, 10**30])

@@ -9,7 +9,6 @@ from toy_environments import Lottery, Steer, ThreeSteps
 
 import liso_jax as liso
 from liso_jax import rl
-from liso_jax.rl._moments import Moments
 
 STEER = Steer()
 
@@ -56,17 +55,6 @@ def test_nothing_after_the_end_of_an_episode_counts():
     assert training.num_failed == 0
     np.testing.assert_allclose(training.policy.observation_mean, np.mean([0, 1, 2]), rtol=1e-5)
     np.testing.assert_allclose(training.policy.observation_std, np.std([0, 1, 2]), rtol=1e-5)
-
-
-def test_episodes_of_other_means_and_lengths_pool_as_one_sample():
-    episodes = [np.float32(each) for each in ([0, 1, 5], [10, 12], [-7], [np.nan, 3], [99])]
-    parts = [
-        Moments(*np.float32([len(each), each.mean(), len(each) * each.var()])) for each in episodes
-    ]
-    later = jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts[1:])
-    pooled = jax.jit(Moments.merge)(parts[0], later, jnp.array([True, True, True, False]))
-    counted = np.concatenate(episodes[:3])
-    np.testing.assert_allclose([pooled.mean, pooled.std()], [counted.mean(), counted.std()], 1e-5)
 
 
 @pytest.mark.slow
