@@ -18,6 +18,7 @@ from liso_jax import rl
 from liso_jax._cli import outputs
 from liso_jax._extras import require
 from liso_jax._store import files
+from liso_jax.rl import _gymnasium
 from liso_jax.rl._actions import check_action
 from liso_jax.rl._adapters import PLAYGROUND_PREFIX
 from liso_jax.rl._policy import act
@@ -33,12 +34,18 @@ def prepare_to_draw(name: str) -> None:
     os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
     os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
     headless = sys.platform == "linux" and not os.environ.get("DISPLAY")
-    if name.startswith(PLAYGROUND_PREFIX) and headless and ctypes.util.find_library("EGL"):
+    if (
+        name.startswith((PLAYGROUND_PREFIX, _gymnasium.PREFIX))
+        and headless
+        and ctypes.util.find_library("EGL")
+    ):
         os.environ.setdefault("MUJOCO_GL", "egl")
 
 
 def write_animation(stem: Path, env: Any, policy: rl.Policy, key: jax.Array) -> Path | None:
     """Writes a GIF, or a web page for Brax. Returns None if the environment has no renderer."""
+    if isinstance(env, _gymnasium.Gymnasium):
+        return _draw_gymnasium(stem.with_suffix(".gif"), env, policy)
     states = _episode(env, policy, key)
     if hasattr(states[0], "pipeline_state"):
         return _draw_brax(stem.with_suffix(".html"), env.env, states)
@@ -62,6 +69,25 @@ def _episode(env: Any, policy: rl.Policy, key: jax.Array) -> list[Any]:
         if done:
             break
     return states
+
+
+def _draw_gymnasium(path: Path, source: Any, policy: rl.Policy) -> Path | None:
+    with contextlib.closing(source.make()) as env:
+        if "rgb_array" not in env.metadata.get("render_modes", ()):
+            return None
+    decide, frames, memory = jax.jit(act), [], policy.memory
+    with contextlib.closing(source.make(render_mode="rgb_array")) as env:
+        seconds, observation = 1 / env.metadata.get("render_fps", 30), env.reset(seed=0)[0]
+        stride = math.ceil(_FRAME_SECONDS / seconds)
+        for index in range(min(source.max_steps, _MOST_STEPS)):
+            if index % stride == 0:
+                frames.append(env.render())
+            action, memory = decide(policy, observation, memory)
+            action = jax.tree.map(lambda leaf: np.array(leaf)[()], action)
+            observation, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                break
+    return _write_gif(path, frames, stride * seconds)
 
 
 def _draw_brax(path: Path, env: Any, states: list[Any]) -> Path | None:

@@ -18,15 +18,17 @@ _FINAL_EPISODES = 100
 
 
 def register(subparsers: Any) -> None:
-    summary = "train a policy on a gymnax, Brax or MuJoCo Playground environment"
+    summary = "train a policy on a Gymnasium, gymnax, Brax or MuJoCo Playground environment"
     parser = subparsers.add_parser("rl", help=summary, description=summary)
     add = parser.add_argument
-    add("env", help="such as Pendulum-v1, brax/inverted_pendulum or playground/CartpoleBalance")
+    add("env", help="such as gymnasium/Hopper-v5, Pendulum-v1, brax/ant or playground/CheetahRun")
     add("--out", type=Path, default=Path("out"), help="folder (default: out)")
     add("--budget", type=int, default=_BUDGET, help="episodes to train on (default: %(default)s)")
     add("--hidden", type=int, nargs="*", default=[16, 16], help="layer widths (default: 16 16)")
     add("--sigma", type=float, help="starting scale of the search (default: set by the policy)")
     add("--max-steps", type=int, help="longest episode (default: the environment's)")
+    add("--workers", type=int, help="processes for Gymnasium's episodes (default: this one)")
+    add("--timeout", type=float, help="seconds after which such an episode fails (default: none)")
     add("--seed", type=int, default=0, help="random seed (default: 0)")
     parser.set_defaults(run=run)
 
@@ -45,17 +47,21 @@ def run(options: argparse.Namespace) -> None:
     out = outputs.make_folder(options.out)
     train_key, test_key = jax.random.split(jax.random.key(options.seed))
     mlp = rl.MLP(env.action_space, hidden)
+    staff = {"workers": options.workers, "timeout": options.timeout}
     with outputs.keeping_on_interrupt(
         out / "policy_interrupted.npz", lambda so_far, path: rl.save_policy(path, so_far.policy)
     ):
-        training = rl.train(env, mlp, key=train_key, budget=budget, method=method, progress=True)
+        training = rl.train(
+            env, mlp, key=train_key, budget=budget, method=method, progress=True, **staff
+        )
     policy, table, figure = (out / n for n in ("policy.npz", "curve.csv", "curve.png"))
     rl.save_policy(policy, training.policy)
     _write_csv(table, training.curve)
     outputs.save_figure(_draw(options.env, training.curve), figure)
     returns = np.asarray(
-        rl.evaluate(env, training.policy, key=test_key, num_episodes=_FINAL_EPISODES)
+        rl.evaluate(env, training.policy, key=test_key, num_episodes=_FINAL_EPISODES, **staff)
     )
+    returns = returns[np.isfinite(returns)] if np.isfinite(returns).any() else returns
     print(
         f"{options.env} after {budget:,} episodes: mean return {returns.mean():.1f} on "
         f"{len(returns)} fresh episodes (standard deviation {returns.std():.1f})"
@@ -77,9 +83,10 @@ def _animate(stem: Path, env: Any, policy: rl.Policy, key: jax.Array) -> str:
 
 
 def _write_csv(path: Path, curve: rl.Curve) -> None:
-    rows = zip(curve.num_episodes.tolist(), curve.mean_return.tolist(), strict=True)
-    lines = ((count, f"{value:.6g}") for count, value in rows)
-    outputs.save_csv(path, [("num_episodes", "mean_return"), *lines])
+    columns = {name: column.tolist() for name, column in vars(curve).items()}
+    columns["mean_return"] = [f"{value:.6g}" for value in columns["mean_return"]]
+    columns["num_steps"] = list(map(round, columns["num_steps"]))
+    outputs.save_csv(path, [list(columns), *zip(*columns.values(), strict=True)])
 
 
 def _draw(name: str, curve: rl.Curve) -> Any:

@@ -2,12 +2,13 @@
 
 from liso_jax.rl._adapters import make
 from liso_jax.rl._curve import Curve, Training
-from liso_jax.rl._environment import Continuous, Discrete, Environment
+from liso_jax.rl._environment import Environment
 from liso_jax.rl._files import load_policy, save_policy
 from liso_jax.rl._gru import GRU
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._policy import Policy
 from liso_jax.rl._rollout import evaluate
+from liso_jax.rl._spaces import Continuous, Discrete, MultiDiscrete
 from liso_jax.rl._train import train
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Curve",
     "Discrete",
     "Environment",
+    "MultiDiscrete",
     "Policy",
     "Training",
     "evaluate",

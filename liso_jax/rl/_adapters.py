@@ -16,7 +16,9 @@ import numpy as np
 from liso_jax._extras import require
 from liso_jax._jax.structs import PyTree, replace, static, struct
 from liso_jax._problem.checks import whole_number
-from liso_jax.rl._environment import Continuous, Discrete, Environment, check_environment
+from liso_jax.rl import _gymnasium
+from liso_jax.rl._environment import check_environment
+from liso_jax.rl._spaces import Continuous, Discrete
 from liso_jax.rl._trainable import is_instance
 
 _BRAX_PREFIX = "brax/"
@@ -29,18 +31,22 @@ _BATCHED = (
 )
 
 
-def make(source: Any, params: PyTree = None, *, max_steps: int | None = None) -> Environment:
-    """An environment from gymnax, Brax or MuJoCo Playground.
+def make(source: Any, params: PyTree = None, *, max_steps: int | None = None) -> Any:
+    """An environment from Gymnasium, gymnax, Brax or MuJoCo Playground.
 
     Args:
         source: A gymnax name such as `"CartPole-v1"`, a name such as `"brax/hopper"` or
-            `"playground/CartpoleBalance"`, or an environment of one of these libraries.
+            `"playground/CartpoleBalance"`, or an environment of one of these libraries. For
+            Gymnasium, a name such as `"gymnasium/Hopper-v5"`, or a function that makes one.
         params: gymnax's `EnvParams`, if not the default ones. Its floats can be vmapped.
         max_steps: The most actions in an episode. It replaces the environment's own limit, which
-            is the default, or else 1,000.
+            is the default, or else 1,000. It cannot lift a limit that such a function sets.
     """
     if max_steps is not None:
         max_steps = whole_number("max_steps", max_steps)
+    if _gymnasium.is_source(source):
+        _refuse(params)
+        return _gymnasium.from_source(source, max_steps)
     env = _by_name(source) if isinstance(source, str) else source
     if _is_gymnax(env):
         return _from_gymnax(env, params, max_steps)
@@ -48,17 +54,23 @@ def make(source: Any, params: PyTree = None, *, max_steps: int | None = None) ->
         raise TypeError(
             f"source must be a name, or a gymnax, Brax or Playground environment; got {source!r}."
         )
-    if params is not None:
-        raise ValueError("params is for gymnax. Configure any other environment as you make it.")
+    _refuse(params)
     return _from_brax(env, max_steps)
 
 
-def as_environment(env: Any, policy: Any = None) -> Environment:
+def _refuse(params: PyTree) -> None:
+    if params is not None:
+        raise ValueError("params is for gymnax. Configure any other environment as you make it.")
+
+
+def as_environment(env: Any, policy: Any = None) -> Any:
     """Whatever `train` and `evaluate` accept, checked."""
     if isinstance(env, tuple) and len(env) == 2 and _is_gymnax(env[0]):
         return make(*env)
-    if isinstance(env, str) or _is_gymnax(env) or _is_brax(env):
+    if isinstance(env, str) or _is_gymnax(env) or _is_brax(env) or _gymnasium.is_source(env):
         env = make(env)
+    if isinstance(env, _gymnasium.Gymnasium):
+        return env
     if isinstance(env, _Brax) and _has_privileged(getattr(policy, "observation_mean", None)):
         return replace(env, shows_privileged=True)  # earlier releases trained policies on it
     check_environment(env)
@@ -196,7 +208,9 @@ def _by_name(name: str) -> Any:
             return _load_playground(name)
         gymnax = require("gymnax", "gymnax")
         _check_name(
-            name, gymnax.registered_envs, " Other names start with 'brax/' or 'playground/'."
+            name,
+            gymnax.registered_envs,
+            " Other names start with 'gymnasium/', 'brax/' or 'playground/'.",
         )
         return gymnax.make(name)[0]
 

@@ -6,6 +6,9 @@ parameters and of the observation where JSON can say them, and the settings of a
 
 Version 2 is written only for a policy with memory. It adds the arrays `memory/0` and so on, and to
 the header their paths and containers, and the settings of a `GRU`.
+
+Version 3 is written only for a network with an `observation_space`, or with an `action_space` that
+is a `MultiDiscrete`, has parts or has a `start`. It may have no memory.
 """
 
 import dataclasses
@@ -21,12 +24,13 @@ import numpy as np
 from liso_jax._jax.frozen import freeze, thaw
 from liso_jax._jax.structs import PyTree
 from liso_jax._store.archive import Format
-from liso_jax.rl._environment import Continuous, Discrete
 from liso_jax.rl._gru import GRU
+from liso_jax.rl._layers import num_inputs
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._policy import Policy, check_memory, check_policy, make_policy, settled
+from liso_jax.rl._spaces import Continuous, Discrete, MultiDiscrete, Parts, Space, width
 
-_FORMAT = Format("liso_jax policy", 2, "a liso_jax policy file")
+_FORMAT = Format("liso_jax policy", 3, "a liso_jax policy file")
 _NETWORKS: dict[str, Any] = {"mlp": MLP, "gru": GRU}
 
 
@@ -68,8 +72,7 @@ def save_policy(path: str | os.PathLike[str], policy: Policy) -> None:
     arrays: dict[str, Any] = {}
     for group, tree in groups.items():
         arrays |= {f"{group}/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(tree))}
-    # The least version that holds it, so that earlier releases open what they can use.
-    dataclasses.replace(_FORMAT, version=1 if memory is None else 2).write(path, header, arrays)
+    dataclasses.replace(_FORMAT, version=_version(header)).write(path, header, arrays)
 
 
 def load_policy(
@@ -132,14 +135,16 @@ def _interpret(header: dict[str, Any], stored: dict[str, np.ndarray]) -> _Conten
     if shapes != [std.shape for std in stds] or (header["observation"] is None and not means):
         raise ValueError("Its statistics are incomplete.")
     params = tree("params", header["paths"])
-    memory = tree("memory", header["memory paths"]) if header["version"] >= 2 else None
+    memory = tree("memory", header["memory paths"]) if "memory" in header else None
     kind = "mlp" if memory is None else "gru"
     network = None if header[kind] is None else _build(_NETWORKS[kind], header[kind], params)
-    if network is not None and params.outlined:
-        inputs = sum(map(math.prod, shapes)) if means else len(params.tree[0]["weight"])
-        seen, rest = jax.ShapeDtypeStruct((inputs,), "float32"), [memory.tree] if memory else []
-        jax.eval_shape(network.__call__, params.tree, seen, *rest)
     mean, std = (_unflatten(header["observation"], leaves) for leaves in (means, stds))
+    if network is not None and params.outlined:
+        inputs = len(params.tree[0]["weight"])
+        inputs = num_inputs(mean, network.observation_space) if means else inputs
+        seen, rest = jax.ShapeDtypeStruct((inputs,), "float32"), [memory.tree] if memory else []
+        bare = dataclasses.replace(network, observation_space=None)
+        jax.eval_shape(bare.__call__, params.tree, seen, *rest)
     return _Contents(network, params, mean, std, memory)
 
 
@@ -209,16 +214,40 @@ def _fill(path: Any, argument: str, like: PyTree, stored: _Tree) -> PyTree:
 
 
 def _settings(policy: Policy, kind: type) -> dict[str, Any] | None:
-    network: Any = policy.apply if type(policy.apply) is kind else None
-    return None if network is None else dataclasses.asdict(network)
+    if type(network := policy.apply) is not kind:
+        return None
+    settings = dataclasses.asdict(network)  # type: ignore[call-overload]
+    if settings["observation_space"] is None:
+        del settings["observation_space"]
+    if settings["action_space"].get("start") == 0:
+        del settings["action_space"]["start"]
+    return settings
+
+
+def _version(header: dict[str, Any]) -> int:
+    """The least that holds it, so that earlier releases open what they can use."""
+    settings = header["mlp"] or header.get("gru") or {"action_space": {}}
+    if "observation_space" in settings or {"start", "spaces"} & settings["action_space"].keys():
+        return 3
+    return 2 if "memory" in header else 1
 
 
 def _build(kind: Any, settings: dict[str, Any], params: _Tree) -> MLP | GRU:
-    space = settings["action_space"]
-    if "size" in space:
-        return kind(Discrete(**space), settings["hidden"])
-    # `Continuous` stores a bound for each entry, so a false shape could fill the memory.
     most = max(leaf.size for leaf in params.leaves.values())
-    if not 0 < math.prod(map(int, space["shape"])) <= most:
-        raise ValueError("Its actions do not fit its parameters.")
-    return kind(Continuous(**space), settings["hidden"])
+    seen = settings.get("observation_space")
+    return kind(
+        _space(settings["action_space"], most), settings["hidden"], seen and _space(seen, most)
+    )
+
+
+def _space(stored: dict[str, Any], most: int) -> Space:
+    """A space stores a number for each entry, so a false size could fill the memory."""
+    if "spaces" in stored:
+        spaces = tuple(_space(part, most) for part in stored["spaces"])
+        return Parts(spaces, stored["names"] and tuple(stored["names"]))
+    if "shape" in stored and not 0 < math.prod(map(int, stored["shape"])) <= most:
+        raise ValueError("Its spaces do not fit its parameters.")
+    kind = Continuous if "shape" in stored else Discrete if "size" in stored else MultiDiscrete
+    if width(space := kind(**stored)) > most:
+        raise ValueError("Its spaces do not fit its parameters.")
+    return space

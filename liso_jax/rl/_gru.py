@@ -1,6 +1,7 @@
 """The built-in policy with memory."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from liso_jax._jax.structs import PyTree
 from liso_jax._problem import checks
 from liso_jax.rl import _layers as layers
-from liso_jax.rl._environment import Continuous, Discrete
+from liso_jax.rl._spaces import width
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +23,8 @@ class GRU:
     Args:
         action_space: The environment's.
         hidden: The length of the memory.
+        observation_space: If given, its discrete parts are one-hot inputs, and the rest floats.
+            For a Gymnasium environment `train` fills it in.
 
     Examples:
         >>> import jax, jax.numpy as jnp
@@ -33,13 +36,14 @@ class GRU:
         (8,)
     """
 
-    action_space: Discrete | Continuous
+    action_space: Any
     hidden: int = 32
+    observation_space: Any = None
 
     def __post_init__(self) -> None:
-        layers.check_space("GRU", self.action_space)
+        layers.check_spaces(self)
         vars(self)["hidden"] = checks.whole_number("hidden", self.hidden)
-        self._shapes(0.0)  # refuses a size that not even the least observation allows
+        self._shapes(1)  # refuses a size that not even the least observation allows
 
     @property
     def memory(self) -> jax.Array:
@@ -48,12 +52,15 @@ class GRU:
 
     def init(self, key: jax.Array, observation: PyTree) -> list[layers.Layer]:
         """Random layers for the observation and for the memory, and a last one of zeros."""
-        key, (seen, recalled, last) = checks.random_key(key), self._shapes(observation)
+        key, (seen, recalled, last) = (
+            checks.random_key(key),
+            self._shapes(layers.num_inputs(observation, self.observation_space)),
+        )
         inner = layers.random_layer(key, seen, 0), layers.random_layer(key, recalled, 1)
         return [*inner, layers.zero_layer(last)]
 
-    def _shapes(self, observation: PyTree) -> list[tuple[int, int]]:
-        inputs, outputs = layers.num_inputs(observation), layers.num_outputs(self.action_space)
+    def _shapes(self, inputs: int) -> list[tuple[int, int]]:
+        outputs = width(self.action_space)
         gates = 3 * self.hidden
         shapes = [(inputs, gates), (self.hidden, gates), (self.hidden + inputs, outputs)]
         layers.check_size("GRU", shapes)
@@ -61,10 +68,10 @@ class GRU:
 
     def __call__(
         self, params: list[layers.Layer], observation: PyTree, memory: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> tuple[PyTree, jax.Array]:
         if jnp.shape(memory) != (self.hidden,):
             raise ValueError(f"memory must have shape ({self.hidden},), got {jnp.shape(memory)}.")
-        x = layers.flattened(observation, params[0])
+        x = layers.flattened(observation, params[0], self.observation_space)
         seen, recalled = (
             layers.linear(layer, inputs).reshape(3, self.hidden)
             for layer, inputs in zip(params, (x, memory), strict=False)

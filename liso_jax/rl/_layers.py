@@ -11,17 +11,33 @@ import numpy as np
 from liso_jax._jax.structs import PyTree
 from liso_jax._math import sampling
 from liso_jax._problem import checks
-from liso_jax.rl._environment import Continuous, Discrete
+from liso_jax.rl._spaces import (
+    Continuous,
+    Discrete,
+    MultiDiscrete,
+    Parts,
+    Space,
+    as_space,
+    leaves_of,
+    map_leaves,
+    sizes_of,
+    width,
+)
 
 Layer = dict[str, jax.Array]
 
 
-def check_space(network: str, space: Any) -> None:
-    if not isinstance(space, Discrete | Continuous):
-        raise TypeError(
-            f"The {network} needs an action_space that is rl.Discrete or rl.Continuous, got "
-            f"{space!r}. Give the environment one, or pass your own policy."
-        )
+def check_spaces(network: Any) -> None:
+    """Puts a network's spaces in the form that is kept."""
+    for name, is_input in (("action_space", False), ("observation_space", True)):
+        given = getattr(network, name)
+        vars(network)[name] = space = as_space(given, is_input)
+        if space is None and not (is_input and given is None):
+            raise TypeError(
+                f"The {type(network).__name__} needs an {name} that is rl.Discrete, "
+                f"rl.MultiDiscrete or rl.Continuous, or a dict of those; got {given!r}. Give the "
+                "environment one, or pass your own policy."
+            )
 
 
 def check_size(network: str, shapes: Iterable[tuple[int, int]]) -> None:
@@ -30,12 +46,22 @@ def check_size(network: str, shapes: Iterable[tuple[int, int]]) -> None:
     checks.require_bytes(f"The {network}, with {count:,} weights,", 4 * count, "Lower hidden.")
 
 
-def num_inputs(observation: PyTree) -> int:
-    return sum(math.prod(jnp.shape(leaf)) for leaf in jax.tree.leaves(observation))
+def num_inputs(observation: PyTree, space: Space | None) -> int:
+    if space is None:
+        return sum(math.prod(jnp.shape(leaf)) for leaf in jax.tree.leaves(observation))
+    return sum(
+        math.prod(jnp.shape(leaf)) if isinstance(own, Continuous) else width(own)
+        for own, leaf in leaves_of(space, observation)
+    )
 
 
-def num_outputs(space: Discrete | Continuous) -> int:
-    return space.size if isinstance(space, Discrete) else math.prod(space.shape)
+def conformed(observation: PyTree, space: Space) -> PyTree:
+    """In plain dicts and tuples, with floats for numbers and integers for choices."""
+
+    def convert(own: Space, leaf: Any) -> jax.Array:
+        return jnp.asarray(leaf, float if isinstance(own, Continuous) else int)
+
+    return map_leaves(convert, space, observation)
 
 
 def random_layer(key: jax.Array, shape: tuple[int, int], stream: int) -> Layer:
@@ -52,8 +78,11 @@ def linear(layer: Layer, x: jax.Array) -> jax.Array:
     return x @ layer["weight"] + layer["bias"]
 
 
-def flattened(observation: PyTree, first: Layer) -> jax.Array:
-    x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(observation)])
+def flattened(observation: PyTree, first: Layer, space: Space | None) -> jax.Array:
+    leaves = jax.tree.leaves(observation)
+    if space is not None:
+        leaves = [_encoded(*pair) for pair in leaves_of(space, observation)]
+    x = jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
     if len(x) != len(first["weight"]):
         raise ValueError(
             f"The policy takes one observation of {len(first['weight'])} numbers, got "
@@ -62,12 +91,32 @@ def flattened(observation: PyTree, first: Layer) -> jax.Array:
     return x
 
 
-def as_action(x: jax.Array, space: Discrete | Continuous) -> jax.Array:
-    """The index of the greatest output, or the outputs squashed into their bounds."""
-    if x.size != num_outputs(space):
-        raise ValueError(f"params give {x.size} outputs, but {space} needs {num_outputs(space)}.")
+def _encoded(space: Any, leaf: Any) -> jax.Array:
+    """A choice has an input for each option, of which one is 1."""
+    if isinstance(space, Continuous):
+        return jnp.asarray(leaf)
+    sizes, places = sizes_of(space).ravel(), jnp.ravel(leaf - np.asarray(space.start))
+    if len(places) != len(sizes):
+        raise ValueError(f"The policy takes one observation in {space}. For a batch, use jax.vmap.")
+    options = np.concatenate([np.arange(size) for size in sizes])
+    return (places[np.arange(len(sizes)).repeat(sizes)] == options).astype(np.float32)
+
+
+def as_action(x: jax.Array, space: Space) -> PyTree:
+    """The index of each choice's greatest output, or the outputs squashed into their bounds."""
+    if x.size != width(space):
+        raise ValueError(f"params give {x.size} outputs, but {space} needs {width(space)}.")
+    if isinstance(space, Parts):
+        parts = jnp.split(x, np.cumsum(list(map(width, space.spaces)))[:-1])
+        return space.join(map(as_action, parts, space.spaces))
     if isinstance(space, Discrete):
-        return jnp.argmax(x)
+        return jnp.argmax(x) + space.start if space.start else jnp.argmax(x)
+    if isinstance(space, MultiDiscrete):
+        sizes = sizes_of(space)
+        options, firsts = np.arange(sizes.max()), sizes.cumsum().reshape(sizes.shape) - sizes
+        # A short choice is padded with its last output, which then loses the tie.
+        table = x[firsts[..., None] + np.minimum(options, sizes[..., None] - 1)]
+        return jnp.argmax(table, -1) + np.asarray(space.start)
     x = x.reshape(space.shape)
     low, high = np.asarray(space.low, x.dtype), np.asarray(space.high, x.dtype)
     bounded = np.isfinite(low) & np.isfinite(high)

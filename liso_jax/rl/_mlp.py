@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 from liso_jax._jax.structs import PyTree
 from liso_jax._problem import checks
 from liso_jax.rl import _layers as layers
-from liso_jax.rl._environment import Continuous, Discrete
+from liso_jax.rl._spaces import width
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +25,8 @@ class MLP:
     Args:
         action_space: The environment's.
         hidden: The width of each hidden layer; `()` makes the policy linear.
+        observation_space: If given, its discrete parts are one-hot inputs, and the rest floats.
+            For a Gymnasium environment `train` fills it in.
 
     Examples:
         >>> import jax, jax.numpy as jnp
@@ -34,29 +37,33 @@ class MLP:
         (1,)
     """
 
-    action_space: Discrete | Continuous
+    action_space: Any
     hidden: Sequence[int] = (16, 16)
+    observation_space: Any = None
 
     def __post_init__(self) -> None:
-        layers.check_space("MLP", self.action_space)
+        layers.check_spaces(self)
         if np.ndim(self.hidden) != 1:
             raise TypeError(f"hidden must be widths such as (16, 16), got {self.hidden!r}.")
-        vars(self)["hidden"] = tuple(checks.whole_number("hidden", width) for width in self.hidden)
-        self._shapes(0.0)  # refuses a size that not even the least observation allows
+        vars(self)["hidden"] = tuple(checks.whole_number("hidden", each) for each in self.hidden)
+        self._shapes(1)  # refuses a size that not even the least observation allows
 
     def init(self, key: jax.Array, observation: PyTree) -> list[layers.Layer]:
         """Random parameters for observations of this shape. The last layer starts at zero."""
-        key, (*shapes, last) = checks.random_key(key), self._shapes(observation)
+        key, (*shapes, last) = (
+            checks.random_key(key),
+            self._shapes(layers.num_inputs(observation, self.observation_space)),
+        )
         inner = [layers.random_layer(key, shape, index) for index, shape in enumerate(shapes)]
         return [*inner, layers.zero_layer(last)]
 
-    def _shapes(self, observation: PyTree) -> list[tuple[int, int]]:
-        widths = layers.num_inputs(observation), *self.hidden, layers.num_outputs(self.action_space)
+    def _shapes(self, inputs: int) -> list[tuple[int, int]]:
+        widths = inputs, *self.hidden, width(self.action_space)
         layers.check_size("MLP", shapes := list(itertools.pairwise(widths)))
         return shapes
 
-    def __call__(self, params: list[layers.Layer], observation: PyTree) -> jax.Array:
-        x = layers.flattened(observation, params[0])
+    def __call__(self, params: list[layers.Layer], observation: PyTree) -> PyTree:
+        x = layers.flattened(observation, params[0], self.observation_space)
         for layer in params[:-1]:
             x = jnp.tanh(layers.linear(layer, x))
         return layers.as_action(layers.linear(params[-1], x), self.action_space)

@@ -1,6 +1,6 @@
 """Running means and variances of observations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,13 +27,13 @@ class Moments(NamedTuple):
     is_binary: PyTree  # there are readings, and each was 0 or 1
 
     @classmethod
-    def empty(cls, observation: PyTree) -> "Moments":
+    def empty(cls, observation: PyTree, xp: Any = jnp) -> "Moments":
         zeros = jax.tree.map(
-            lambda leaf: jnp.zeros(leaf.shape, jnp.promote_types(leaf.dtype, "float32")),
+            lambda leaf: xp.zeros(leaf.shape, jnp.promote_types(leaf.dtype, "float32")),
             observation,
         )
-        never = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, bool), observation)
-        return cls(jnp.zeros((), jnp.float32), zeros, zeros, zeros, never)
+        never = jax.tree.map(lambda leaf: xp.zeros(leaf.shape, bool), observation)
+        return cls(xp.zeros((), jnp.float32), zeros, zeros, zeros, never)
 
     def add(self, observation: PyTree, counts: jax.Array) -> "Moments":
         """Welford's update, if `counts`."""
@@ -105,5 +105,5 @@ class Moments(NamedTuple):
 def _by_leaf(function: PyTree, *trees: PyTree, outputs: int) -> list[PyTree]:
     """A tree like the last one for each of the function's outputs."""
     results = list(map(function, *map(jax.tree.leaves, trees)))
-    structure = jax.tree.structure(trees[-1])
+    structure: Any = jax.tree.structure(trees[-1])
     return [structure.unflatten(each[place] for each in results) for place in range(outputs)]

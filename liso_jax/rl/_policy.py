@@ -9,6 +9,9 @@ import jax.numpy as jnp
 from liso_jax._jax.frozen import freeze, thaw
 from liso_jax._jax.structs import PyTree, replace, struct
 from liso_jax._problem.checks import is_concrete
+from liso_jax.rl._gru import GRU
+from liso_jax.rl._layers import conformed
+from liso_jax.rl._mlp import MLP
 from liso_jax.rl._trainable import is_float, with_floats
 
 _CLIP = 10.0  # standard deviations; part of the file format
@@ -54,6 +57,8 @@ class Policy:
 
 def act(policy: Policy, observation: PyTree, memory: PyTree) -> tuple[Any, PyTree]:
     """The action and the next memory, which is None for a policy that has none."""
+    if isinstance(policy.apply, MLP | GRU) and policy.apply.observation_space is not None:
+        observation = conformed(observation, policy.apply.observation_space)
     observation = _normalized(policy, observation)
     if memory is None:
         return policy.apply(policy.params, observation), None

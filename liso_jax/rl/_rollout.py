@@ -1,7 +1,7 @@
 """Playing episodes."""
 
-import functools
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -16,16 +16,28 @@ from liso_jax._problem.task import MAX_BUDGET
 from liso_jax._run.compiling import compiled
 from liso_jax.rl._actions import check_action, check_choices, is_allowed
 from liso_jax.rl._adapters import as_environment
+from liso_jax.rl._arena import Staff, hosting
+from liso_jax.rl._candidate import Candidate, chooser
 from liso_jax.rl._environment import Environment
-from liso_jax.rl._factors import Factors, call
+from liso_jax.rl._factors import Factors
+from liso_jax.rl._gymnasium import Gymnasium
 from liso_jax.rl._moments import Moments
-from liso_jax.rl._policy import Policy, act, as_function, check_policy
+from liso_jax.rl._policy import Policy, check_policy
 from liso_jax.rl._trainable import floats_of
 
 _WORDS_AN_EPISODE = 8  # at the least: its key, return, observation, state and moments
 
 
-def evaluate(env: Any, policy: Policy, *, key: jax.Array, num_episodes: int = 100) -> jax.Array:
+def evaluate(
+    env: Any,
+    policy: Policy,
+    *,
+    key: jax.Array,
+    num_episodes: int = 100,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    timeout: float | None = None,
+) -> jax.Array:
     """The return of each of `num_episodes` fresh episodes.
 
     Args:
@@ -33,9 +45,20 @@ def evaluate(env: Any, policy: Policy, *, key: jax.Array, num_episodes: int = 10
         policy: From `train` or `load_policy`.
         key: A JAX random key.
         num_episodes: How many to play.
+        workers: For a Gymnasium environment, as in `train`.
+        executor: Likewise.
+        timeout: Likewise.
     """
     count = check_episodes("num_episodes", num_episodes)
-    given, key = (freeze(as_environment(env, policy)), check_policy(policy)), checks.random_key(key)
+    env, policy, key = as_environment(env, policy), check_policy(policy), checks.random_key(key)
+    staff = Staff(workers, executor, timeout)
+    if isinstance(env, Gymnasium):
+        candidate = Candidate(floats_of(policy._params))
+        with hosting(env, policy, candidate, key, staff) as episodes:
+            played = compiled(_hosted, None, (episodes, candidate, jax.random.split(key, count)))()
+            return jax.block_until_ready(played)
+    staff.refuse()
+    given = freeze(env), policy
     episode = trace(lambda given, key: play(thaw(given[0]), given[1], key)[0], given, key)
     return compiled(_returns, None, (episode, jax.random.split(key, count)))()
 
@@ -55,23 +78,24 @@ def _returns(episodes: tuple[Traced, jax.Array]) -> jax.Array:
     return jax.vmap(episode)(keys)
 
 
-def first_observation(env: Environment) -> PyTree:
+def _hosted(given: tuple[Any, Candidate, jax.Array]) -> jax.Array:
+    episodes, candidate, keys = given
+    return jax.vmap(episodes, (None, 0))(candidate, keys)[0]
+
+
+def first_observation(env: Environment | Gymnasium) -> PyTree:
     """An observation's shapes and dtypes."""
+    if isinstance(env, Gymnasium):
+        return env.observation
     return jax.eval_shape(lambda: _reset(env, jax.random.key(0))[0])
 
 
 def play(
     env: Environment, policy: Policy, key: jax.Array, factors: Sequence[Factors | None] = ()
 ) -> tuple[jax.Array, Moments]:
-    """One episode's return, and the moments of the observations that the policy acted on.
-
-    `factors` has an entry for each trained leaf, if their products are to be added to any.
-    """
+    """One episode's return, and the moments of the observations that the policy acted on."""
     reset_key, step_key = jax.random.split(key)
-    choose = functools.partial(act, policy)
-    if any(factors):
-        floats = jax.tree.leaves(floats_of(policy._params))
-        choose = functools.partial(call, as_function(policy), floats, factors)
+    choose = chooser(policy, factors)
 
     def step(index: Any, observation: PyTree, state: PyTree, memory: PyTree) -> tuple[Any, ...]:
         action, memory = choose(observation, memory)

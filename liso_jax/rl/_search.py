@@ -22,20 +22,13 @@ from liso_jax._run import sharding
 from liso_jax._run.evaluation import Cut
 from liso_jax._run.plan import SearchPlan
 from liso_jax._store.identity import WITNESSES
+from liso_jax.rl._arena import Episodes
+from liso_jax.rl._candidate import Candidate
 from liso_jax.rl._curve import CURVE_INTERVALS, Curve, Outcome, scored
 from liso_jax.rl._factors import Factors
 from liso_jax.rl._moments import Moments, Statistics
 from liso_jax.rl._race import ROUNDS, Race, Standing
 from liso_jax.rl._strategy import Candidates
-
-
-class Candidate(NamedTuple):
-    """The part of a policy that training changes."""
-
-    floats: PyTree
-    statistics: Statistics | None = None
-    is_raw: Any = None  # after an audition: whether to pass them over
-    factors: Sequence[Factors | None] = ()
 
 
 class _Extra(NamedTuple):
@@ -52,7 +45,7 @@ class _Extra(NamedTuple):
 class Player:
     """Evaluates a batch. `function(candidate, key)` gives an episode's return and its moments."""
 
-    function: Traced
+    function: Any  # a `Traced`, or the host's `Episodes`
     method: Method
     moments: Moments | None  # empty ones, or None if observations are not normalised
     earlier: Statistics | None  # those of a policy that was trained before
@@ -73,12 +66,16 @@ class Player:
         group = group if task.shares_noise else np.arange(len(group))
         own_keys = jax.random.split(key, group.max() + 1)[group] if group.any() else None
 
-        def play(slot: tuple[Any, Any]) -> tuple[jax.Array, Moments]:
+        def play(slot: tuple[Any, Any, Any]) -> tuple[jax.Array, Moments]:
             parts = self.candidates.candidate(self.method, task, draw, slot[0])
             keys = jax.random.split(key if slot[1] is None else slot[1], each)
-            return self.play(self._candidate(*parts, moments), keys)
+            return self.play(self._candidate(*parts, moments), keys, slot[2])
 
-        returns, seen = sharding.map_batch(play, (items, own_keys), self.mesh, self.chunk_size)
+        # The host plays no episode beyond the budget.
+        wanted = cut.is_wanted if isinstance(self.function, Episodes) else None
+        returns, seen = sharding.map_batch(
+            play, (items, own_keys, wanted), self.mesh, self.chunk_size
+        )
         return Evaluations(-returns.mean(1), is_evaluated=cut.is_wanted, aux=(returns, seen))
 
     def row_at(self, task: Task, point: jax.Array, key: jax.Array) -> jax.Array:
@@ -87,8 +84,11 @@ class Player:
     def at(self, task: Task, point: jax.Array, moments: Moments | None) -> Candidate:
         return self._candidate(task.unravel(point), self.candidates.no_factors(task), moments)
 
-    def play(self, candidate: Candidate, keys: jax.Array) -> tuple[jax.Array, Moments]:
-        return jax.vmap(functools.partial(self.function, candidate))(keys)
+    def play(
+        self, candidate: Candidate, keys: jax.Array, wanted: Any = None
+    ) -> tuple[jax.Array, Moments]:
+        options = {} if wanted is None else {"wanted": wanted}
+        return jax.vmap(functools.partial(self.function, candidate, **options))(keys)
 
     def map_points(self, play: Callable[[Any], Any], batch: PyTree) -> Any:
         """Large policies that share no weights play one after another."""

@@ -1,8 +1,11 @@
 """`train`: policy search in one compiled loop."""
 
+import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -11,7 +14,6 @@ from jax.sharding import Mesh
 from liso_jax._api.arguments import check_arguments
 from liso_jax._jax.frozen import freeze, thaw
 from liso_jax._jax.structs import PyTree, replace
-from liso_jax._jax.traced import Traced
 from liso_jax._methods.base import Method
 from liso_jax._problem import checks
 from liso_jax._problem.layout import Layout
@@ -23,16 +25,19 @@ from liso_jax._run.progress import Gauge
 from liso_jax._store.files import FilePath
 from liso_jax.rl import _defaults
 from liso_jax.rl._adapters import as_environment
+from liso_jax.rl._arena import Staff, hosting
 from liso_jax.rl._audition import Audition
+from liso_jax.rl._candidate import Candidate, policy_of
 from liso_jax.rl._curve import CURVE_INTERVALS, Chronicle, Training
 from liso_jax.rl._gru import GRU
+from liso_jax.rl._gymnasium import Gymnasium
 from liso_jax.rl._mlp import MLP
 from liso_jax.rl._moments import Moments
 from liso_jax.rl._policy import Policy, check_memory, make_policy, settled
 from liso_jax.rl._race import Race
 from liso_jax.rl._rollout import check_episodes, first_observation, play
-from liso_jax.rl._search import Candidate, Player, PolicyPlan, PolicySearch
-from liso_jax.rl._trainable import floats_of, holding_state, with_floats
+from liso_jax.rl._search import Player, PolicyPlan, PolicySearch
+from liso_jax.rl._trainable import floats_of, holding_state
 
 _BLOCK = 16  # episodes of a large policy, from which on their products are no longer memory-bound
 
@@ -58,13 +63,18 @@ def train(
     checkpoint: FilePath | None = None,
     max_seconds: float | None = None,
     fixed: PyTree = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    timeout: float | None = None,
 ) -> Training:
     """Searches for the parameters with the greatest expected return.
 
-    It works under `jit`, and under `vmap` over keys, `params` and a method's floats.
+    With an environment in JAX it works under `jit`, and under `vmap` over keys, `params` and a
+    method's floats.
 
     Args:
-        env: A name for `make`, a gymnax or Brax environment, or an `Environment`.
+        env: A name for `make`, a gymnax or Brax environment, an `Environment`, or a function that
+            makes a Gymnasium environment.
         policy: `policy(params, observation)` returns the action. By default an `MLP`. The
             `Policy` of an earlier run goes on from its parameters and its statistics.
         params: The start: any pytree. Its floats are trained, and the rest is left as it is.
@@ -96,6 +106,9 @@ def train(
             ends does not `confirm`. Not under `jit` or `vmap`.
         fixed: Booleans like `params`: these entries stay as they are. A dict may leave keys out.
             By default, what a Flax model holds beside its parameters, such as `batch_stats`.
+        workers: The processes that play a Gymnasium environment's episodes. By default, this one.
+        executor: In place of `workers`: a `concurrent.futures.Executor`, such as Dask's.
+        timeout: The seconds after which such an episode counts as failed.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Training` so far.
@@ -138,40 +151,38 @@ def train(
         jax.ShapeDtypeStruct((), bool) if audition.is_wanted else None,
         choice.candidates.no_factors(task),
     )
-    episode = _trace_episode(env, first, like, key, mesh)
     options = choice.candidates, episodes, audition.is_wanted, chunk_size, mesh
     keeps_binary = not isinstance(first.apply, MLP | GRU)  # which may use such an entry as a mask
-    player = Player(episode, method, moments, earlier, keeps_binary, *options)
-    search = PolicySearch(method, task, player=player, audition=audition, key=key)
-    plan = PolicyPlan(search.with_budget(candidates), -1, test_episodes, race)
     gauge = Gauge(candidates * episodes, -1, "mean_return", episodes) if progress else None
-    job = Job(plan, player, jax.random.split(key)[0], mesh, gauge)
+    with _episodes(env, first, like, key, mesh, Staff(workers, executor, timeout)) as episode:
+        player = Player(episode, method, moments, earlier, keeps_binary, *options)
+        search = PolicySearch(method, task, player=player, audition=audition, key=key)
+        tests_at_end = not isinstance(env, Gymnasium)  # whose tests are too dear to play twice
+        plan = PolicyPlan(search.with_budget(candidates), -1, test_episodes, race, tests_at_end)
+        chronicle = Chronicle(
+            compile_for(PolicyPlan.test, None, sharding.local(plan)),
+            lambda candidate: settled(policy_of(first, candidate)),
+            test_episodes / episodes,
+        )
+        job = Job(plan, player, jax.random.split(key)[0], mesh, gauge)
+        return compiled.run(job, monitor, checkpoint, chronicle.result, chronicle)
 
-    chronicle = Chronicle(
-        compile_for(PolicyPlan.test, None, sharding.local(plan)),
-        lambda candidate: settled(_policy_of(first, candidate)),
-        test_episodes / episodes,
-    )
-    return compiled.run(job, monitor, checkpoint, chronicle.result, chronicle)
 
-
-def _trace_episode(
-    env: Any, first: Policy, like: Candidate, key: jax.Array, mesh: Mesh | None
-) -> Traced:
+def _episodes(
+    env: Any, first: Policy, like: Candidate, key: jax.Array, mesh: Mesh | None, staff: Staff
+) -> contextlib.AbstractContextManager[Any]:
     def episode(given: PyTree, candidate: Candidate, key: jax.Array) -> tuple[jax.Array, Moments]:
-        return play(thaw(given[0]), _policy_of(given[1], candidate), key, candidate.factors)
+        return play(thaw(given[0]), policy_of(given[1], candidate), key, candidate.factors)
 
     # The floats come with each candidate, so those of the start are left out.
-    untrained = _policy_of(first, Candidate(jax.tree.map(lambda _: 0.0, like.floats)))
-    return sharding.trace_on(mesh, episode, (freeze(env), untrained), like, key)
-
-
-def _policy_of(first: Policy, candidate: Candidate) -> Policy:
-    policy = replace(first, _params=with_floats(first._params, candidate.floats))
-    if candidate.statistics is None:
-        return policy
-    mean, std = candidate.statistics
-    return replace(policy, observation_mean=mean, observation_std=std, _is_raw=candidate.is_raw)
+    untrained = policy_of(first, Candidate(jax.tree.map(lambda _: 0.0, like.floats)))
+    if isinstance(env, Gymnasium):
+        if mesh is not None:
+            raise ValueError("mesh is for environments in JAX. For Gymnasium's, give workers.")
+        return hosting(env, untrained, like, key, staff)
+    staff.refuse()
+    traced = sharding.trace_on(mesh, episode, (freeze(env), untrained), like, key)
+    return contextlib.nullcontext(traced)
 
 
 def _first_policy(
@@ -183,7 +194,7 @@ def _first_policy(
         policy = policy if memory is None else replace(policy, memory=check_memory(memory))
         return policy if params is None else replace(policy, _params=freeze(params))
     if policy is None:
-        policy = MLP(getattr(env, "action_space", None))  # type: ignore[arg-type]
+        policy = MLP(getattr(env, "action_space", None))
     if isinstance(policy, MLP) and memory is not None:
         raise ValueError("An MLP has no memory. Use rl.GRU, or a policy of your own.")
     if isinstance(policy, GRU) and memory is None:
@@ -194,6 +205,8 @@ def _first_policy(
                 "params is missing. Call train(env, apply, params, ...), where "
                 "apply(params, observation) returns the action."
             )
+        if isinstance(env, Gymnasium) and policy.observation_space is None:
+            policy = dataclasses.replace(policy, observation_space=env.inputs)
         params = _initialise(policy, key, Moments.empty(observation).mean)
     return make_policy(policy, params, memory=memory)
 
