@@ -50,8 +50,10 @@ def save_csv(path: Path, rows: Iterable[Iterable[Any]]) -> None:
 
 def new_figure(width: float, height: float) -> Any:
     """A matplotlib figure that needs no display, sized in inches."""
-    figure = require("matplotlib.figure", "plot")
-    return figure.Figure(figsize=(width, height), dpi=110, layout="constrained")
+    require("matplotlib.figure", "plot")
+    from liso_jax.experiments._figure import Figure
+
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")
 
 
 def save_figure(figure: Any, path: Path) -> None:

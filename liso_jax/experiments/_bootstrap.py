@@ -54,6 +54,31 @@ def differences(scores: np.ndarray, moves: np.ndarray, pairs: np.ndarray) -> lis
     return _with_margins(means, errors, np.quantile(largest, _LEVEL))
 
 
+def bands(values: np.ndarray) -> np.ndarray:
+    """For each row of `values`, (row, seed): its mean between the ends of its interval."""
+    scores = values[:, None]
+    means, lower, upper, _ = np.transpose(estimates(scores, deviations(scores, [0])))
+    return np.stack([lower, means, upper])
+
+
+def interquartile_means(scores: np.ndarray) -> list[Estimate]:
+    """For each row of `scores`: the mean of the middle half of its runs (Agarwal et al., 2021).
+
+    Its error is from resampling each problem's seeds, and its tails are those of Student's t.
+    """
+    (_, problems, seeds), rng = scores.shape, np.random.default_rng(2)
+    runs = problems * seeds
+    middle = slice(runs // 4, runs - runs // 4)
+    draws = rng.integers(seeds, size=(_RESAMPLES, problems, seeds))
+    means, errors = np.sort(scores.reshape(-1, runs))[:, middle].mean(1), np.empty(len(scores))
+    for row, own in enumerate(scores):
+        resampled = np.sort(own[np.arange(problems)[:, None], draws].reshape(-1, runs))
+        variance = resampled[:, middle].mean(1).var()
+        errors[row] = np.sqrt(variance * seeds / (seeds - 1)) if seeds > 1 else np.nan
+    freedom = max(runs - 2 * (runs // 4) - 1, 1)
+    return _with_margins(means, errors, np.quantile(abs(rng.standard_t(freedom, 10**5)), _LEVEL))
+
+
 def _studentised(
     scores: np.ndarray, moves: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -75,8 +75,8 @@ def compare(
         >>> print(study.table().differences["wide", "narrow"].upper < 0)
         True
     """
-    methods = _named("methods", methods, Method, "liso.CovarianceLiso()")
-    problems = _named("problems", problems, Problem, "experiments.Problem(fun, x0)")
+    methods = named("methods", methods, Method, "liso.CovarianceLiso()")
+    problems = named("problems", problems, Problem, "experiments.Problem(fun, x0)")
     if checks.is_transformed((key, methods)):
         raise TypeError("compare cannot be called under jit or vmap. It compiles by itself.")
     key, budget, mesh = checks.random_key(key), check_budget(budget), sharding.check_mesh(mesh)
@@ -181,7 +181,7 @@ def _about(name: str, case: Case) -> About:
     )
 
 
-def _named(what: str, given: Any, kind: type, example: str) -> dict[str, Any]:
+def named(what: str, given: Any, kind: Any, example: str) -> dict[str, Any]:
     """With strings for names, so that a sweep may be keyed by its values."""
     if not isinstance(given, Mapping):
         raise TypeError(f'{what} must be a dict such as {{"mine": {example}}}, got {given!r:.80}.')
@@ -192,10 +192,10 @@ def _named(what: str, given: Any, kind: type, example: str) -> dict[str, Any]:
             is_strategy = isinstance(value, type) and value.__module__.startswith("evosax.")
             hint = f"interop.from_evosax({value.__name__})" if is_strategy else example
             raise TypeError(f"{what}[{name!r}] must be such as {hint}, got {value!r:.80}.")
-    named = {str(name): value for name, value in given.items()}
-    if len(named) < len(given):
+    renamed = {str(name): value for name, value in given.items()}
+    if len(renamed) < len(given):
         raise ValueError(f"Two names of {what} read the same as strings. Rename one.")
-    return named
+    return renamed
 
 
 def _check_targets(targets: Any) -> np.ndarray:

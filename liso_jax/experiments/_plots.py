@@ -24,7 +24,7 @@ def draw(records: Records, kind: str, by: str | None, ax: Any) -> Any:
     panels = _panels(records, by or ("all" if kind == "ecdf" else "function"))
     if ax is not None and len(panels) > 1:
         raise ValueError(f'ax takes one panel, and this plot has {len(panels)}. Give by="all".')
-    axes = [ax] if ax is not None else _new_axes(len(panels))
+    axes = [ax] if ax is not None else new_axes(len(panels))
     is_scaled = kind == "ecdf" and all(about.coco for about in records.problems)
     hits = _scores.hits(records)
     for panel, (title, places) in zip(axes, panels.items(), strict=True):
@@ -35,23 +35,30 @@ def draw(records: Records, kind: str, by: str | None, ax: Any) -> Any:
             x, bands = records.checkpoints, _quartiles(records, places)
             panel.set_ylim(_limits(bands))
             panel.set_yscale("log")
-        _lines(panel, records.methods, x, bands)
+        lines(panel, records.methods, x, bands)
+        panel.set_xlim(x[0], max(x[-1], 2 * x[0]))
+        panel.set_xscale("log")
         without_tex([panel.set_title(plot_label(title), fontsize="medium")])
     labels = (
         "evaluations / dimension" if is_scaled else "evaluations",
         "share of targets reached" if kind == "ecdf" else _gap_label(records),
     )
-    figure, lines, names = axes[0].figure, axes[0].lines[-len(records.methods) :], records.methods
+    return labelled(axes, records.methods, labels)
+
+
+def labelled(axes: list[Any], names: tuple[str, ...], labels: tuple[str, str]) -> Any:
+    """Gives the panels' figure its axis labels and its legend."""
+    figure, drawn = axes[0].figure, axes[0].lines[-len(names) :]
     blanks = [" "] * len(names)  # matplotlib 3.9 drops a label that starts with an underscore
     if len(axes) == 1:
         axes[0].set(xlabel=labels[0], ylabel=labels[1])
-        legend = axes[0].legend(lines, blanks, frameon=False, fontsize="small")
+        legend = axes[0].legend(drawn, blanks, frameon=False, fontsize="small")
     else:
         figure.supxlabel(labels[0])
         figure.supylabel(labels[1])
         columns = min(len(names), max(int(figure.get_figwidth() / 2), 1))
         place = "outside upper center"
-        legend = figure.legend(lines, blanks, loc=place, ncols=columns, frameon=False)
+        legend = figure.legend(drawn, blanks, loc=place, ncols=columns, frameon=False)
     for text, name in zip(legend.texts, names, strict=True):
         text.set_text(plot_label(name))
     without_tex(legend.texts)
@@ -74,12 +81,15 @@ def _panels(records: Records, by: str) -> dict[str, list[int]]:
     return panels
 
 
-def _new_axes(count: int) -> list[Any]:
+def new_axes(count: int) -> list[Any]:
     """In a figure of pyplot's, so that `plt.show()` shows it."""
     columns = count if count <= 3 else math.ceil(math.sqrt(1.5 * count))
     rows = math.ceil(count / columns)
     size = (5.0, 3.6) if count == 1 else (_PANEL[0] * columns + 0.4, _PANEL[1] * rows + 1)
-    figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
+    pyplot = require("matplotlib.pyplot", "plot")
+    from liso_jax.experiments._figure import Figure
+
+    figure = pyplot.figure(figsize=size, layout="constrained", FigureClass=Figure)
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
@@ -115,15 +125,14 @@ def _limits(bands: np.ndarray) -> tuple[float, float]:
     return (shown.min() / 2, min(shown.max(), 1e200) * 2) if len(shown) else (0.1, 10)
 
 
-def _lines(panel: Any, methods: tuple[str, ...], x: np.ndarray, bands: np.ndarray) -> None:
-    gap = max(len(x) // 5, 1)
-    for place, (lower, middle, upper) in enumerate(bands):
+def lines(panel: Any, methods: tuple[str, ...], x: np.ndarray, bands: np.ndarray) -> None:
+    """`x` is shared, or has a row for each method."""
+    gap, grids = max(x.shape[-1] // 5, 1), np.broadcast_to(x, bands[:, 0].shape)
+    for place, (x, (lower, middle, upper)) in enumerate(zip(grids, bands, strict=True)):
         colour, marker = _COLOURS[place % len(_COLOURS)], _MARKERS[place % len(_MARKERS)]
         style = {"marker": marker, "markersize": 4, "markevery": (place * gap // len(bands), gap)}
         panel.plot(x, middle, color=colour, label=plot_label(methods[place]), **style)
         panel.fill_between(x, lower, upper, color=colour, alpha=0.15, linewidth=0)
-    panel.set_xlim(x[0], max(x[-1], 2 * x[0]))
-    panel.set_xscale("log")
     panel.grid(alpha=0.3, linewidth=0.5)
 
 

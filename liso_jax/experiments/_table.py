@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -47,26 +47,30 @@ class Table:
         scores = [[m, _plus_minus(self.scores[m]), f"{self.solved[m]:.0%}"] for m in order]
         groups = [[g, *(_plus_minus(row[m]) for m in order)] for g, row in self.groups.items()]
         times = [[f, *(_count(row[m]) for m in order)] for f, row in self.ert.items()]
+        pairs = list(verdicts(self.differences, order, _plus_minus))
         blocks = [
-            _markdown(["method", "score (95%)", f"runs that reach {self.target:g}"], scores),
-            _markdown(["pair", "difference (95%)", "verdict"], list(self._verdicts(order))),
-            _markdown(["group", *order], groups),
-            _markdown([f"expected evaluations to {self.target:g}", *order], times),
+            markdown(["method", "score (95%)", f"runs that reach {self.target:g}"], scores),
+            markdown(["pair", "difference (95%)", "verdict"], pairs),
+            markdown(["group", *order], groups),
+            markdown([f"expected evaluations to {self.target:g}", *order], times),
             *map(_text.markdown_paragraph, self.notes),
         ]
         return "\n\n".join(filter(None, blocks))
 
     _repr_markdown_ = __repr__
 
-    def _verdicts(self, order: list[str]) -> Iterator[list[str]]:
-        pairs = [pair for pair in itertools.combinations(order, 2) if pair in self.differences]
-        if len(pairs) >= len(order) and len(pairs) > _MOST_PAIRS_SHOWN:
-            neighbours = set(itertools.pairwise(order))  # the likeliest ties
-            pairs = [pair for pair in pairs if pair[0] == order[0] or pair in neighbours]
-        for first, second in pairs:
-            change = self.differences[first, second]
-            verdict = f"{first} is better" if change.lower > 0 else "cannot be told apart"
-            yield [f"{first} - {second}", _plus_minus(change), verdict]
+
+def verdicts(
+    differences: dict[tuple[str, str], Estimate], order: list[str], shown: Callable[[Estimate], str]
+) -> Iterator[list[str]]:
+    pairs = [pair for pair in itertools.combinations(order, 2) if pair in differences]
+    if len(pairs) >= len(order) and len(pairs) > _MOST_PAIRS_SHOWN:
+        neighbours = set(itertools.pairwise(order))  # the likeliest ties
+        pairs = [pair for pair in pairs if pair[0] == order[0] or pair in neighbours]
+    for first, second in pairs:
+        change = differences[first, second]
+        verdict = f"{first} is better" if change.lower > 0 else "cannot be told apart"
+        yield [f"{first} - {second}", shown(change), verdict]
 
 
 def tabulate(records: Records, target: float | None, baseline: str | None) -> Table:
@@ -89,7 +93,7 @@ def tabulate(records: Records, target: float | None, baseline: str | None) -> Ta
     return Table(
         scores=by_method(_bootstrap.estimates(scores, moves)),
         groups={group: score_on(places) for group, places in groups.items()},
-        differences=_differences(methods, scores, moves, baseline),
+        differences=paired_differences(methods, scores, moves, baseline),
         target=float(records.targets[index]),
         solved=by_method(np.isfinite(times).mean((1, 2)).tolist()),
         ert={
@@ -102,7 +106,7 @@ def tabulate(records: Records, target: float | None, baseline: str | None) -> Ta
     )
 
 
-def _differences(
+def paired_differences(
     methods: tuple[str, ...], scores: np.ndarray, moves: np.ndarray, baseline: str | None
 ) -> dict[tuple[str, str], Estimate]:
     pairs = [
@@ -174,7 +178,7 @@ def _count(evaluations: float) -> str:
     return f"{evaluations:,.0f}" if np.isfinite(evaluations) else "-"
 
 
-def _markdown(header: list[str], rows: list[list[str]]) -> str:
+def markdown(header: list[str], rows: list[list[str]]) -> str:
     if not rows:
         return ""
     cells = [list(map(_text.markdown_cell, row)) for row in (header, *rows)]

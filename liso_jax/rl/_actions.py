@@ -22,7 +22,7 @@ from liso_jax.rl._spaces import (
 def check_choices(env: Any, policy: Policy) -> None:
     """Refuses a policy that chooses among other actions than the environment has."""
     space = _space_of(env)
-    own = policy.apply.action_space if isinstance(policy.apply, MLP | GRU) else None
+    own: Any = policy.apply.action_space if isinstance(policy.apply, MLP | GRU) else None
     if isinstance(space, Continuous) and isinstance(own, Discrete):
         raise ValueError(
             f"The policy chooses among {own.size} actions, but the environment takes floats of "

@@ -132,8 +132,8 @@ class Lanes:
             runs = np.zeros(WIDTH, bool)
             runs[list(running)] = True
             carry, actions, allowed = self._compiled(candidates, carry, observations, runs)
-            leaves, structure = jax.tree.flatten(actions)
-            leaves = list(map(np.array, leaves, self._env.action_dtypes))
+            structure: Any = jax.tree.structure(actions)
+            leaves = list(map(np.array, jax.tree.leaves(actions), self._env.action_dtypes))
             allowed = np.asarray(allowed).tolist()
             for lane, env in list(running.items()):
                 try:

@@ -126,7 +126,7 @@ def train(
     test_episodes = check_episodes("test_episodes", test_episodes, CURVE_INTERVALS + 1)
     init_key, key = jax.random.split(key)
     observation = first_observation(env)
-    first = _first_policy(env, policy, params, memory, observation, init_key)
+    first = first_policy(env, policy, params, memory, observation, init_key)
     if not jax.tree.leaves(x0 := floats_of(first.params)):
         raise ValueError("params holds no floats to train. Write 0.0 and not 0, for example.")
     fixed = holding_state(first.apply, x0, fixed)
@@ -185,7 +185,7 @@ def _episodes(
     return contextlib.nullcontext(traced)
 
 
-def _first_policy(
+def first_policy(
     env: Any, policy: Any, params: PyTree, memory: PyTree, observation: PyTree, key: jax.Array
 ) -> Policy:
     if isinstance(policy, Policy):
