@@ -127,12 +127,13 @@ LIMITS = {"bounds": (-2, 2), "constraints": liso.Constraint(lambda x, data: x.su
 WIDE_FIT = {"budget": 64 * STEPS, "method": liso.CovarianceLiso(batch_size=64), **LIMITS}
 PROGRAMS = {
     "Liso": Program(search(liso.Liso, 300, 10)),
-    "AdaptiveLiso": Program(search(liso.AdaptiveLiso, 300, 10), evosax("SimpleES", 300, 10)),
+    "AdaptiveLiso": Program(search(liso.AdaptiveLiso, 300, 10), evosax("SNES", 300, 10)),
     "RandomSearch": Program(search(liso.RandomSearch, 300, 10)),
     "AdaptiveRandomSearch": Program(search(liso.AdaptiveRandomSearch, 300, 10)),
     "IsotropicES": Program(search(liso.IsotropicES, 300, 10)),
     "paper": Program(paper, evosax("SimpleES", 300, 4, seeds=100), dispatched),
     "default": Program(default(8, 10), evosax("CMA_ES", 8, 10)),
+    "bounded": Program(default(8, 10, bounds=(-5, 5))),
     "plain": Program(default(8, 10), compile=dispatched),
     "seeds": Program(many(100, default(8, 10)), evosax("CMA_ES", 8, 10, seeds=100)),
     "wide": Program(default(1024, 30), evosax("CMA_ES", 1024, 30)),

@@ -86,3 +86,18 @@ def mixed(dim):
         str(k): Problem(_mixed, np.zeros(dim), args=(goal, np.logspace(-k, k, dim)), **options)
         for k in (-3, -1, 1, 3)
     }
+
+
+def _schwefel(x, turn):
+    y = jnp.clip(420.968746 + turn @ (x - 300), -500, 500)
+    return jnp.sum(418.9828872724338 - y * jnp.sin(jnp.abs(y) ** 0.5) + 1e-6 * (x - 300) ** 2)
+
+
+def boxed(dim):
+    """Schwefel's function, whose best minima lie far apart, turned in pairs of coordinates."""
+    options = {"bounds": (-500, 500), "spread": 400.0, "minimum": 0.0}
+    turns = {a: [[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in (0.1, 0.3, 0.6)}
+    return {
+        str(a): Problem(_schwefel, np.zeros(dim), args=(np.kron(np.eye(dim // 2), t),), **options)
+        for a, t in turns.items()
+    }

@@ -72,9 +72,11 @@ SUITES = {
         "small runs": {"small_share": 0.0, "head_start": 0.0},
         "sweeps": NO_SWEEPS,
         "a last polish": {"polish_per_dim": 0.0, "polish_batches": 0.0},
-        "a stalled run narrows": {"cooling": 0.0},
         "a hopeless run ends": {"hopeless": 0.0},
         "a creeping run ends": {"tiny": 0.0},
+    }),
+    "box": Suite(lambda: ablation_problems.boxed(10), 50_000, 4, {
+        "differential evolution": {"evolution_room": 1e9},
     }),
     "wide": Suite(bbob(10, *ONE_MINIMUM, 15, 17, 18), 300 * 256, 3, {
         "the surrogate": NO_SURROGATE,

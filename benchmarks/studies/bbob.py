@@ -1,6 +1,7 @@
 """The BBOB score of CovarianceLiso, as a ratio to each peer's on the same problems."""
 
 import argparse
+import dataclasses
 import itertools
 
 import jax
@@ -14,8 +15,9 @@ from liso_jax import experiments
 TINY = ["--dims 2 --instances 1 --seeds 2 --cached-peers"]
 
 
-def default_study(dim, instances, seeds):
+def default_study(dim, instances, seeds, bounds=None):
     methods, problems = {"ours": liso.CovarianceLiso()}, experiments.bbob(dim, instances)
+    problems = {name: dataclasses.replace(each, bounds=bounds) for name, each in problems.items()}
     options = {"key": jax.random.key(0), "budget": BUDGET_PER_DIM * dim, "num_seeds": seeds}
     return experiments.compare(methods, problems, **options)
 
@@ -28,11 +30,17 @@ def main():
     parser.add_argument(
         "--cached-peers", action="store_true", help="run no peer; compare where a score is cached"
     )
+    parser.add_argument(
+        "--bounds",
+        action="store_const",
+        const=(-5.0, 5.0),
+        help="give ours COCO's; no peer has them",
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for dim in options.dims:
         cases = list(itertools.product(FUNCTIONS, [dim], sorted(set(options.instances))))
-        study = default_study(dim, options.instances, options.seeds)
+        study = default_study(dim, options.instances, options.seeds, options.bounds)
         ours = dict(zip(cases, study.scores[0].mean(1), strict=True))
         score = study.table().scores["ours"]
         print(f"d = {dim}: CovarianceLiso scores {score.mean:.3f} +- {score.error:.3f}")

@@ -46,9 +46,13 @@ def if_needed(is_needed: jax.Array, change: Callable[..., T], value: T, *others:
     """`change(value, *others)`, or on a CPU just `value` unless the change `is_needed`."""
 
     def step(index: jax.Array, value: T) -> T:
-        # Without the barrier XLA would move the work on `others` out of the loop.
-        _, given = jax.lax.optimization_barrier((index, (value, *others)))
-        return change(*given)
+        # Without the barrier a CPU would move the work on `others` out of the loop. Elsewhere the
+        # loop of one trip is inlined, and a barrier would keep its work from fusing.
+        given = index, (value, *others)
+        given = jax.lax.platform_dependent(
+            given, cpu=jax.lax.optimization_barrier, default=lambda same: same
+        )
+        return change(*given[1])
 
     return repeat(1, step, value, lambda _: is_needed)
 

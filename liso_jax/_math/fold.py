@@ -48,6 +48,12 @@ def unfold(task: Task, x: jax.Array) -> jax.Array:
     return jnp.where(x > upper - margin, upper + margin - root * jnp.sqrt(upper - x), y)
 
 
+def unfolded_box(task: Task) -> tuple[jax.Array, jax.Array]:
+    """The box that `fold` maps onto the bounds, one to one."""
+    lower, upper, margin = _edges(task)
+    return lower - margin, upper + margin
+
+
 def snap(task: Task, x: jax.Array, widths: jax.Array) -> jax.Array:
     """Puts onto a bound each coordinate that a search of these widths cannot tell from it."""
     if task.box is None:

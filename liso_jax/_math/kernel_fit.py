@@ -1,12 +1,10 @@
 """A quadratic through a few scattered points, by kernel ridge regression."""
 
-import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Scalar
 
 from liso_jax._math import weights
-from liso_jax._math.linalg import computed_once, matmul
+from liso_jax._math.linalg import back_substituted, bordered_cholesky, computed_once, matmul
 from liso_jax._math.quadratic import Fit
 from liso_jax._math.warps import warp
 
@@ -36,23 +34,30 @@ def fit(
     z, radii, gaps = (jnp.where(known, array, 0) for array in (z, radii, gaps))
     precision = jnp.where(known, 1 / (1 + far_noise * (gaps + 2 * radii)), 0)
 
-    inner = matmul(computed_once(z.T), z)  # a CPU multiplies by a transpose slowly
-    kernel = _LOOSE_PRIOR * (1 + inner + radii[:, None] * radii)
-    kernel = precision[:, None] * (kernel + inner * inner) * precision
+    warped, log_slopes = warp(gaps, dim, has_warps)
+
+    # The warped values border the kernel. A product places them, since a CPU joins arrays slowly.
+    count, room = warped.shape
+    wide = jnp.pad(z, [(0, 0), (0, room)])
+    lengths, scales = (jnp.pad(each, (0, room)) for each in (radii, precision))
+    border = jnp.pad(precision[:, None] * warped, [(0, room), (0, 0)])
+    inner = matmul(computed_once(wide.T), wide)  # a CPU multiplies by a transpose slowly
+    kernel = _LOOSE_PRIOR * (1 + inner + lengths[:, None] * lengths)
+    kernel = scales[:, None] * (kernel + inner * inner) * scales
     ridge = _RIDGE * unexplained + 32 * jnp.finfo(z.dtype).eps * kernel
-    kernel += jnp.where(jnp.eye(len(gaps), dtype=bool), ridge, 0)
-    factor = jax.lax.linalg.cholesky(kernel.T, symmetrize_input=False)
+    kernel += matmul(border, jnp.eye(room, count + room, count, z.dtype))
+    factor = bordered_cholesky(kernel, ridge, count)
 
     # The likeliest warp. One other than the identity pays Akaike's price for a parameter.
-    warped, log_slopes = warp(gaps, dim, has_warps)
-    surprises = solve_triangular(factor, precision[:, None] * warped, lower=True)
+    surprises = factor[count:, :count].T
     cost = known.sum(dtype=z.dtype) / 2 * jnp.log((surprises**2).sum(0)) - log_slopes.sum(0)
     choice = jnp.argmin(cost + (jnp.arange(len(cost)) > 0))
     warped, surprises = warped[-newest:, choice], surprises[:, choice]
-    dual = precision * solve_triangular(factor, surprises, lower=True, trans=1)
+    dual = precision * back_substituted(factor, surprises)
 
     tested = precision[-newest:]
-    misses = weights.ratio(matmul(factor[-newest:, -newest:], surprises[-newest:]), tested)
+    last = slice(count - newest, count)
+    misses = weights.ratio(matmul(factor[last, last], surprises[-newest:]), tested)
     missed, variance = _variances(jnp.stack([misses, warped]), tested**2)
     bowl = _LOOSE_PRIOR * (dual * radii).sum() * jnp.eye(dim, dtype=z.dtype)
     return Fit(

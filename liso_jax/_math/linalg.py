@@ -4,13 +4,32 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
 
 from liso_jax._math.weights import ratio
+
+_SMALL, _SHORT = 10_000, 16  # multiplications; or else results, each a sum of so few terms
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     """`a @ b`, which by default would round to TF32 on a GPU and to bfloat16 on a TPU."""
+    if not a.ndim == b.ndim == 2:
+        return _product(a, b)
+    is_small = len(a) * b.shape[1] * (len(b) if len(b) > _SHORT else 1) <= _SMALL
+    return _small_product(a, b) if is_small else _product(a, b)
+
+
+def _product(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+@jax.jit
+def _small_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """On an accelerator a sum, which shares a launch with its neighbours."""
+    return jax.lax.platform_dependent(
+        a, b, cpu=_product, default=lambda a, b: (a[:, :, None] * b).sum(1)
+    )
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:
@@ -30,6 +49,23 @@ def computed_once(x: jax.Array) -> jax.Array:
     if x.dtype == bool:
         return computed_once(x.astype(jnp.float32)) > 0
     return x / jnp.where(jnp.isnan(x), x, 1)
+
+
+def bordered_cholesky(gram: jax.Array, ridge: jax.Array, count: int) -> jax.Array:
+    """For `gram = [[A, B], [any, any]]`, where A has `count` rows: `[[L, 0], [C', huge]]`.
+
+    L is the Cholesky factor of A with `ridge` added to its diagonal, and C is `L^-1 B`. So one
+    solver call does the work of two.
+    """
+    ridge = jnp.where(np.arange(len(gram)) < count, ridge, 1e30)
+    gram += jnp.where(jnp.eye(len(gram), dtype=bool), ridge, 0)
+    return jax.lax.linalg.cholesky(gram.T, symmetrize_input=False)  # LAPACK's order, with no copy
+
+
+def back_substituted(factor: jax.Array, columns: jax.Array) -> jax.Array:
+    """`L'^-1 columns`, for the L in a bordered factor."""
+    padded = jnp.pad(columns, [(0, len(factor) - len(columns))] + [(0, 0)] * (columns.ndim - 1))
+    return solve_triangular(factor, padded, lower=True, trans=1)[: len(columns)]
 
 
 def conjugate_gradients(

@@ -5,6 +5,7 @@ Word i of a stream is `mix(mix(i + a) ^ b)`, where (a, b) is a bijection of the 
 32-bit integer operations are used, so the bits are the same on every device.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -20,6 +21,7 @@ _QUANTILE_TOP = (1.25330381, 0.295364156, 0.0372398106, 0.00281837229, 2.2353133
 _QUANTILE_BOTTOM = (1.0, 0.0541027256, 0.0138126912, 0.000165225421)
 _LOG2 = (1.44252095, -0.720396797, 0.488239392, -0.392537461, 0.242435343)
 _MOST_ORTHOGONAL = 16
+_FRAMES = 16
 _NEARLY_ORTHOGONAL_DIM = 64  # above it, independent draws are close to right angles anyway
 
 
@@ -72,14 +74,29 @@ def _polynomial(coefficients: tuple[float, ...], x: jax.Array) -> Any:
 
 
 def orthogonal_normal(key: jax.Array, shape: tuple[int, int], dtype: Any) -> jax.Array:
-    """Columns that are each standard normal, of which the last few are at right angles.
+    """Columns that are each nearly standard normal, of which the last few are at right angles.
 
-    They cover more directions than independent draws do.
+    They cover more directions than independent draws do. In place of a QR decomposition, which is
+    two solver calls, one of a few stored frames gets random signs and a random reflection.
     """
+    (dim, size), count = shape, min(*shape, _MOST_ORTHOGONAL)
     z = normal(key, shape, dtype)
-    count = min(*shape, _MOST_ORTHOGONAL)
-    if shape[0] > _NEARLY_ORTHOGONAL_DIM or count < 2:
+    if dim > _NEARLY_ORTHOGONAL_DIM or count < 2:
         return z
-    q, r = jnp.linalg.qr(z[:, -count:])
-    lengths = jnp.copysign(jnp.linalg.norm(z[:, -count:], axis=0), jnp.diagonal(r))
-    return jnp.concatenate([z[:, :-count], q * lengths], 1)
+    lengths, mirror = jnp.linalg.norm(z[:, -count:], axis=0), z[:, -1:]
+    words = bits(key, (dim + 1,), stream=4)
+    frame = (
+        jnp.asarray(_frames(dim, count), dtype)
+        .at[words[-1] % _FRAMES]
+        .get(mode="promise_in_bounds")
+    )
+    frame = jnp.where(words[:-1, None] % 2 == 0, frame, -frame)
+    frame -= 2 * mirror * (mirror * frame).sum(0) / lengths[-1] ** 2
+    return jnp.concatenate([z[:, : size - count], frame * lengths], 1)
+
+
+@functools.cache
+def _frames(dim: int, count: int) -> np.ndarray:
+    """Orthonormal columns, spread evenly. The legacy generator's numbers never change."""
+    q, r = np.linalg.qr(np.random.RandomState(0).normal(size=(_FRAMES, dim, count)))
+    return q * np.sign(np.diagonal(r, axis1=1, axis2=2))[:, None]

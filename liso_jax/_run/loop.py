@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
 from liso_jax._jax import repeating
+from liso_jax._jax.packing import Bundle
 from liso_jax._jax.structs import PyTree, select
 from liso_jax._methods.state import Clock
 from liso_jax._phases.phase import Phase
@@ -92,21 +93,30 @@ class Loop:
         if isinstance(steps, int) and until is None and not (can_stop and steps):
             if steps <= 1:
                 return self._step(carry) if steps else carry
-            return jax.lax.fori_loop(0, steps, lambda _, carry: self._step(carry), carry)
+            return _opened(
+                jax.lax.fori_loop(
+                    0, steps, lambda _, c: _bundled(self._step(_opened(c))), _bundled(carry)
+                )
+            )
         if isinstance(steps, int) and steps == 0:
             return carry
         end = steps if until is None else until
-        is_busy = functools.partial(self.is_busy, end=end)
 
-        def step(carry: Carry) -> Carry:
+        def is_busy(bundled: Carry) -> jax.Array:
+            return self.is_busy(_opened(bundled), end)
+
+        def step(bundled: Carry) -> Carry:
+            carry = _opened(bundled)
             if not can_stop and block == 1:  # then no step is idle
-                return self._step(carry)
-            return self._step(carry, repeating.counts(is_busy(carry)), carry.step < end)
+                return _bundled(self._step(carry))
+            counts = repeating.counts(self.is_busy(carry, end))
+            return _bundled(self._step(carry, counts, carry.step < end))
 
-        def counted_steps(carry: Carry) -> Carry:
-            return repeating.repeat(block, lambda _, carry: step(carry), carry, is_busy)
+        def counted_steps(bundled: Carry) -> Carry:
+            return repeating.repeat(block, lambda _, bundled: step(bundled), bundled, is_busy)
 
-        return repeating.while_any(is_busy, step if block == 1 else counted_steps, carry)
+        trip = step if block == 1 else counted_steps
+        return _opened(repeating.while_any(is_busy, trip, _bundled(carry)))
 
     def finish(self, before: Any, carry: Carry) -> Any:
         """Rows that were not reached repeat the latest."""
@@ -146,6 +156,14 @@ class Loop:
         if self.watch is not None:
             self.watch(carry)
         return carry
+
+
+def _bundled(carry: Carry) -> Carry:
+    return carry._replace(state=Bundle.of(carry.state))
+
+
+def _opened(carry: Carry) -> Carry:
+    return carry._replace(state=carry.state.tree)
 
 
 def _write_row(place: jax.Array, rows: jax.Array, row: jax.Array) -> jax.Array:

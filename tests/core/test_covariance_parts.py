@@ -11,6 +11,7 @@ from cases import KEY
 from scipy import linalg, stats
 
 import liso_jax as liso
+from liso_jax._math import pair_fit
 from liso_jax._math.quadratic import Bowl
 from liso_jax._methods.covariance import cma
 from liso_jax._methods.covariance.engine import Engine
@@ -65,7 +66,9 @@ def gaussian_of(factor):
 
 def population_of(points, values, roles=0, batches=0, z=None):
     zeros, slots = np.zeros(len(values), int), np.arange(len(values))
-    tags = Tags(points if z is None else z, zeros + roles, zeros, zeros + batches, slots)
+    tags = Tags(
+        points if z is None else z, zeros + roles, zeros, zeros + batches, slots, zeros, None
+    )
     return Population(points, values, None, zeros == 0, tags)
 
 
@@ -163,6 +166,19 @@ def test_a_fit_recovers_a_quadratic(regression):
     np.testing.assert_allclose(unit * found.slope, SLOPE, atol=1e-4)
     np.testing.assert_allclose(unit * found.hessian, HESSIAN, atol=1e-3)
     assert found.unexplained < 1e-8
+
+
+@pytest.mark.parametrize("is_stored", [False, True], ids=["as on a CPU", "as on an accelerator"])
+def test_a_wide_fit_s_curvature_is_that_of_ridge_regression(is_stored):
+    arms, target, free = normals(3, 9), normals(2, 12)[1], np.full(12, 12**-0.5)
+    design, target = pair_fit.Design(np.c_[arms, np.eye(3)], SLOPE), target - target.mean()
+    solve = jax.jit(pair_fit._dual_weights, static_argnums=4)
+    found = design.combine(solve(design, (free,), target, 0.3, is_stored)[0])
+    outer = [np.outer(a, a) for a in arms.T] + [np.outer(e, SLOPE) for e in np.eye(3)]
+    features = np.reshape([each + each.T for each in outer], (12, 9)) / 2
+    features -= features.mean(0)
+    expected = np.linalg.solve(features.T @ features + 0.3 * np.eye(9), features.T @ target)
+    np.testing.assert_allclose(found.ravel(), expected, atol=1e-6)
 
 
 def test_the_laplace_average_of_a_quadratic_is_a_damped_newton_step():
@@ -286,8 +302,8 @@ def test_runs_follow_each_other_as_the_manual_says():
 def test_islands_and_restarts_wrap_any_strategy():
     task = task_of(3)
     exact = Exact(task, 6, TUNING, Surrogate(None, TUNING), is_wide=False, backtracks=False)
-    nested = Bipop.around(OneRun.around(exact), sweeps=False, cools=True, polishes_gains=False)
-    nested = Bipop.around(nested, sweeps=False, cools=False, polishes_gains=False)
+    nested = Bipop.around(OneRun.around(exact), sweeps=False, polishes_gains=False)
+    nested = Bipop.around(nested, sweeps=False, polishes_gains=False)
 
     def search(inner):
         engine = Engine(Islands(task, 12, TUNING, inner, 2), Full)

@@ -14,6 +14,7 @@ from liso_jax._methods.covariance.handlers.constraints import Constraints
 from liso_jax._methods.covariance.handlers.whole_numbers import WholeNumbers
 from liso_jax._methods.covariance.restarts.bipop import Bipop
 from liso_jax._methods.covariance.restarts.challenges import Challenges, OneRun
+from liso_jax._methods.covariance.restarts.evolution import Evolution
 from liso_jax._methods.covariance.restarts.islands import Islands
 from liso_jax._methods.covariance.strategies.exact import Exact
 from liso_jax._methods.covariance.strategies.noisy import Noisy
@@ -27,6 +28,7 @@ from liso_jax._methods.gauss_newton.multistart import Multistart
 from liso_jax._problem.task import Task
 
 _MOST_FULL = 128  # coordinates: beyond, a full covariance learns too slowly to be worth its cost
+_MOST_EVOLVED = 256  # coordinates: beyond, no budget lets a population converge
 _WIDE = 128  # from this size on, one batch is enough for a fit
 _ISLAND = 256  # more points a run hardly shorten it, once they outnumber the Hessian's entries
 _FEW = 32  # noisy coordinates, up to which pairs can measure curvature
@@ -79,12 +81,14 @@ def engine(
         _restricted(Exact(task, share, tuning, surrogate, is_wide, backtracks)),
         # A sweep gains one coordinate a batch, and evaluates its centre in each.
         sweeps=is_free and not is_wide and task.may_repeat,
-        cools=is_free,
         polishes_gains=not is_free and task.lattice is not None,
         xtol=xtol,
         ftol=ftol,
     )
     strategy = bipop if islands == 1 else Islands(task, size, tuning, bipop, islands)
+    is_boxed = is_free and task.box is not None and task.lattice is None
+    if is_boxed and not is_wide and task.dim <= _MOST_EVOLVED:
+        strategy = Evolution.around(strategy, is_on=xtol is None and ftol is None)
     return Engine(strategy, Full if task.dim <= _MOST_FULL else LowRank)
 
 

@@ -24,6 +24,7 @@ class Role(enum.IntEnum):
     RESTORATION = 5  # a step onto the constraints' limits
     SWEEP = 6  # a centre, with one coordinate moved
     FOREIGN = 7  # it was evaluated elsewhere
+    TRIAL = 8  # of differential evolution
 
 
 class Tags(NamedTuple):
@@ -34,11 +35,14 @@ class Tags(NamedTuple):
     runs: Int[Array, " n"]  # the number of the run that drew it
     batches: Int[Array, " n"]  # a random number that a batch's points share
     slots: Int[Array | np.ndarray, " n"]  # its place there; slot 2k + 1 may mirror slot 2k
+    parents: Int[Array, " n"]  # of a trial
+    factors: Float[Array, "2 n"]  # its scale and its crossover rate
 
     @classmethod
     def of(cls, normals: Float[Array, "d n"], role: Role) -> "Tags":
         zeros = jnp.zeros(normals.shape[1], jnp.int32)
-        return cls(normals, zeros + role.value, zeros, zeros, zeros)
+        factors = jnp.zeros((2, len(zeros)), normals.dtype)
+        return cls(normals, zeros + role.value, zeros, zeros, zeros, zeros, factors)
 
 
 class Proposal(NamedTuple):

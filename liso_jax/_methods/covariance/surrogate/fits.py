@@ -16,7 +16,7 @@ from liso_jax._methods.covariance.tuning import Tuning
 from liso_jax._problem.task import Task
 
 _POINTS_PER_COEFFICIENT = 1.1
-_MOST_POINTS = 127  # from 128 on, OpenBLAS starts threads that cost more than the fit
+_MOST_POINTS = 119  # 127 rows with the warps: at 128 OpenBLAS starts threads, which cost more
 
 
 class LastFit(NamedTuple):
