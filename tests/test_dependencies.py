@@ -72,6 +72,7 @@ def test_the_library_imports_only_its_dependencies_and_the_extras_that_it_names(
 def test_so_do_the_benchmarks_and_the_tests(folder, extras):
     found = sources(folder)
     local = {"benchmarks", *(Path(path).stem for path in found if folder == "tests")}
+    found.pop("benchmarks/peers/ars.py", None)  # a script for an environment of its own
     for path, source in found.items():
         assert not undeclared(source, *extras, local=local), path
 

@@ -102,7 +102,7 @@ def test_a_disk_that_is_full_already_is_refused_before_the_work(
     "write",
     [
         lambda path: animation._write_gif(path, np.ones((2, 9, 9, 3), np.uint8), 0.1),
-        lambda path: rl_command._write_csv(path, rl.Curve(np.arange(9), np.ones(9))),
+        lambda path: rl_command._write_csv(path, rl.Curve(*np.ones((4, 9)))),
     ],
     ids=["animation", "curve"],
 )

@@ -81,9 +81,11 @@ class Checkpoint:
         """Writes the file, unless the run has made no step since it was written or read."""
         if self._path is None or int(carry.step) == self._saved_step:
             return
-        carry, search = local(carry), job.plan.search
+        carry, search, asked = local(carry), job.plan.search, _clock.now()
         outline = jax.device_get(compiled(_outline, None, local(job).for_any_budget())(carry.state))
         began, groups = _clock.now(), _groups(carry)
+        if job.evaluate.function.calls_host and np.isfinite(self._due_at):
+            began = asked  # its witnesses may be slow, and by now they are compiled
         header = {
             "identity": self._identity,
             "first": int(carry.first),
@@ -174,7 +176,9 @@ class Checkpoint:
             begin = compiled(_begin, job.mesh, rest.for_any_budget(), place)
             groups = _groups(jax.eval_shape(begin, run._replace(known=None)))
             found = {"place": _place(groups["place"], signatures.get("place", []), arrays)}
-            if signature(groups["search"]) == signatures.get("search"):
+            entries = signature(groups["search"])
+            needed = [entry for entry in entries if not entry.startswith(plan.later_state)]
+            if signatures.get("search") in (entries, needed):
                 found["search"] = _filled(groups["search"], "search", signatures["search"], arrays)
             return rest, begin, found
 
@@ -270,11 +274,9 @@ def _place(like: PyTree, stored: list[str], arrays: dict[str, Any]) -> PyTree:
     if len(stored) < 3:
         return None
     count = len(arrays["place/1"])
-    step, rows, row = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
-    like = step, jax.tree.map(lambda a: np.zeros((count, *a.shape[1:]), a.dtype), rows), row
-    if not set(stored) <= set(signature(like)):
-        return None
-    return jax.tree.map(jnp.asarray, _filled(like, "place", stored, arrays))
+    rows = jax.tree.map(lambda a: jax.ShapeDtypeStruct((count, *a.shape[1:]), a.dtype), like[1])
+    like = like[0], rows, like[2]
+    return _filled(like, "place", stored, arrays) if set(stored) <= set(signature(like)) else None
 
 
 def _filled(like: PyTree, group: str, stored: list[str], arrays: dict[str, Any]) -> PyTree:
@@ -282,7 +284,8 @@ def _filled(like: PyTree, group: str, stored: list[str], arrays: dict[str, Any])
 
     def fill(entry: str, leaf: Any) -> Any:
         if entry not in stored:
-            return leaf
+            is_shape = isinstance(leaf, jax.ShapeDtypeStruct)
+            return jnp.asarray(np.zeros(leaf.shape, leaf.dtype)) if is_shape else leaf
         array = arrays[f"{group}/{stored.index(entry)}"]
         if is_key(leaf):
             impl = jax.random.key_impl(jnp.zeros((), leaf.dtype))  # JAX 0.10.0 takes no `dtype`

@@ -197,6 +197,10 @@ class PolicyPlan(SearchPlan):
     def reserve(self) -> int:
         return -(-(self.race.episodes + self.search.audition.episodes) // self._each)
 
+    @property
+    def later_state(self) -> tuple[str, ...]:
+        return (".doubt",)
+
     def refund(self, extra: _Extra) -> int:
         return (self.search.audition.episodes - int(extra.auditioned)) // self._each
 

@@ -17,11 +17,12 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from liso_jax._jax.structs import PyTree, static, struct
-from liso_jax._math import sampling
+from liso_jax._math import ranks, sampling
 from liso_jax._math.success_rule import GROUP, Evidence, Pace, SuccessRule, weigh
 from liso_jax._methods.base import Method
 from liso_jax._methods.state import Clock, Draw, Evaluations, State, Tally
 from liso_jax._problem.task import Task
+from liso_jax.rl._doubt import Doubt
 from liso_jax.rl._factors import Factors
 
 _LEAST_BATCH = 10  # 16 learns less in 256 episodes, and 8 can run away on an unstable plant
@@ -36,6 +37,7 @@ class Search(NamedTuple):
     centre: Float[Array, " d"]
     sigmas: Float[Array, " d"]
     pace: Pace
+    doubt: Doubt | None = None
 
 
 class Noise(NamedTuple):
@@ -62,7 +64,8 @@ def default_size(dim: int, budget: int) -> int:
 class PolicyStrategy(Method):
     """Slots 2j and 2j + 1 mirror each other, and pair j is in group j mod `groups`.
 
-    Each group's first pair is the centre, twice.
+    Each group's first pair is the centre and its anchor. It is the centre twice if episodes are not
+    shared, or if the candidates share their matrices.
     """
 
     sigma: PyTree = None
@@ -99,7 +102,9 @@ class PolicyStrategy(Method):
         return list(self._parts(task))[-1].noise.stop
 
     def _start(self, task: Task, budget: Any) -> Search:
-        return Search(task.x0, task.widths, Pace.start(task.x0))
+        has_anchor = task.shares_noise and not any(self.factored)
+        doubt = Doubt(jnp.zeros_like(task.x0), jnp.zeros((), task.dtype)) if has_anchor else None
+        return Search(task.x0, task.widths, Pace.start(task.x0), doubt)
 
     def _draw(self, key: jax.Array, state: State) -> Draw:
         task, search, size = state._task, state._search, self._size(state._task)
@@ -116,31 +121,49 @@ class PolicyStrategy(Method):
             size = max(size, GROUP)
         rule = SuccessRule.of(size, self.groups(task) if task.shares_noise else size)
         left, widths = clock.share_left.astype(task.dtype), search.sigmas / task.near_widths
-        evidence = self._evidence(task, draw, found)
+        evidence, centre, doubt = self._evidence(task, draw, found), search.centre, search.doubt
+        if doubt is not None:
+            doubt, retreat = doubt.judged(self._loss(task, found), task.x0 - centre)
+            centre, widths = centre + retreat, widths / doubt.trust
+            evidence = evidence._replace(slope=doubt.trust * evidence.slope)
         pace, step, log_growth = rule.step(search.pace, evidence, left, widths)
         least = jnp.finfo(task.dtype).eps * task.near_widths
         sigmas = jnp.maximum(search.sigmas * jnp.exp(log_growth), least)
-        return Search(search.centre + search.sigmas * step, sigmas, pace)
+        step *= search.sigmas
+        return Search(centre + step, sigmas, pace, doubt and doubt.moved(step))
 
     def _answer(self, state: State) -> jax.Array:
         return state._search.centre
 
     def _evidence(self, task: Task, draw: Draw, found: Evaluations) -> Evidence:
         groups, size = self.groups(task), len(found.values)
-
-        def by_group(slots: Array) -> Array:
-            rows = jnp.pad(slots, (0, -size % (2 * groups))).reshape(-1, groups, 2)
-            return rows.swapaxes(0, 1).reshape(groups, -1)
-
-        is_told = by_group(found.is_evaluated)
-        is_centre = np.arange(is_told.shape[1]) < 2
-        _, w, success = weigh(by_group(found.values), is_told & ~is_centre, is_told & is_centre)
+        values, is_told = self._by_group(task, found)
+        slot, centres = np.arange(is_told.shape[1]), 2 if draw.extra.search.doubt is None else 1
+        _, w, success = weigh(values, is_told & (slot >= 2), is_told & (slot < centres))
         w = w.reshape(groups, -1, 2).swapaxes(0, 1).reshape(-1, 2)[: -(-size // 2)]
         blocks = [
             tuple(jnp.split(draw.extra.normals[part.noise], part.shape[: part.is_factored]))
             for part in self._parts(task)
         ]
         return Evidence.of(blocks, w.astype(task.dtype), success)
+
+    def _loss(self, task: Task, found: Evaluations) -> Scalar:
+        """Of the centre to its anchor. It scatters alike for any number of groups."""
+        values, is_told = self._by_group(task, found)
+        values = jnp.where(jnp.isfinite(values), values, jnp.inf)
+        places = jax.vmap(ranks.places)(values, is_told & (np.arange(values.shape[1]) >= 2))
+        losses = jnp.where(is_told[:, 1], places[:, 0] - places[:, 1], 0)
+        return (losses.sum() / math.sqrt(len(losses))).astype(task.dtype)
+
+    def _by_group(self, task: Task, found: Evaluations) -> tuple[Array, Array]:
+        """The values, and whether each was evaluated, with a row for each group."""
+        groups = self.groups(task)
+
+        def by_group(slots: Array) -> Array:
+            rows = jnp.pad(slots, (0, -len(slots) % (2 * groups))).reshape(-1, groups, 2)
+            return rows.swapaxes(0, 1).reshape(groups, -1)
+
+        return by_group(found.values), by_group(found.is_evaluated)
 
     def _parts(self, task: Task) -> Iterator[_Part]:
         layout, noise = task.layout, 0
@@ -178,8 +201,13 @@ class Perturbations(Candidates):
 
     def items(self, method: Any, task: Task, draw: Draw) -> tuple[PyTree, np.ndarray]:
         pair, sign, group = method.slots(task)
-        return (jnp.asarray(pair), jnp.asarray(sign)), group
+        is_anchor = (sign == 0) & (np.arange(len(sign)) % 2 == 1)
+        return tuple(map(jnp.asarray, (pair, sign, is_anchor))), group
 
     def candidate(self, method: Any, task: Task, draw: Draw, item: Any) -> tuple[PyTree, Any]:
+        search = draw.extra.search
+        if search.doubt is not None:
+            anchor = search.centre + search.doubt.to_anchor(task.x0 - search.centre)
+            search = search._replace(centre=jnp.where(item[2], anchor, search.centre))
         # Taken as a row, so that no step of an episode has to transpose it.
-        return method.candidate(task, draw.extra.search, draw.extra.normals.T[item[0]], item[1])
+        return method.candidate(task, search, draw.extra.normals.T[item[0]], item[1])

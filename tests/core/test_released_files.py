@@ -51,6 +51,7 @@ def test_a_fit(name, copy):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:The method's state")
 def test_a_training(copy):
     training = stored_runs.training(copy("training.npz"), budget=660)
     assert training.curve.num_episodes[np.array([0, 20, -1])].tolist() == [0, 600, 660]

@@ -14,6 +14,7 @@ from toy_environments import Steer
 import liso_jax as liso
 from liso_jax import rl
 from liso_jax._jax.frozen import freeze
+from liso_jax._problem.layout import Layout
 from liso_jax.rl import _defaults, _factors
 from liso_jax.rl._policy import as_function, make_policy
 from liso_jax.rl._trainable import floats_of
@@ -109,8 +110,9 @@ def test_a_batch_holds_no_copies_of_a_large_matrix_unless_it_must():
 @pytest.mark.slow
 def test_the_default_sigma_falls_with_the_fan_in_and_the_depth():
     mlp, params = built_in(rl.MLP(SPACE, (64, 4)))
-    method = _defaults.method_for(liso.CovarianceLiso(), make_policy(mlp, params), params, X)
-    task = _defaults.task_for(method, params, 1000, is_trained=True)
+    policy, layout = make_policy(mlp, params), Layout.of(params)
+    choice = _defaults.Choice.of(liso.CovarianceLiso(), policy, layout, X)
+    task = choice.for_budget(params, None, 1000, is_trained=True)[1]
     sigmas = [layer["weight"][0, 0] for layer in task.layout.unravel(task.widths)]
     np.testing.assert_allclose(sigmas, [0.1 / 2, 0.1 / 2 * (16 / 64) ** 0.5, 0.1], rtol=1e-6)
 

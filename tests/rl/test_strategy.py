@@ -56,6 +56,28 @@ def test_the_search_narrows_to_what_a_strong_motor_needs(size, budget):
     np.testing.assert_allclose(jax.vmap(policy)(jnp.eye(2)), 0.02, atol=0.01)
 
 
+class Aiming:
+    """Each episode has its own goal. Doing nothing gives -17, and the best policy 0."""
+
+    max_steps = 12
+    action_space = rl.Continuous(-3, 3, (1,))
+
+    def reset(self, key):
+        goal = jax.random.uniform(key, (2,), minval=-1) * jnp.array([1, 2])
+        return goal, goal
+
+    def step(self, key, goal, action):
+        return goal, goal, -((action[0] + goal[1] + goal[0] / 2) ** 2), False
+
+
+def test_episodes_that_disagree_do_not_throw_the_search_about():
+    def last_return(key):
+        training = rl.train(Aiming(), key=key, budget=4096, confirm=False, test_episodes=1)
+        return rl.evaluate(Aiming(), training.policy, key=key).mean()
+
+    assert np.median(jax.jit(jax.vmap(last_return))(jax.random.split(KEY, 5))) > -3
+
+
 def test_the_default_batch_grows_with_the_policy_and_leaves_room_for_steps():
     sizes = np.array([[default_size(d, n) for n in (100, 4096, 10**6)] for d in (2, 1000, 10**6)])
     assert (np.diff(sizes, axis=0) >= 0).all()
