@@ -38,11 +38,17 @@ def noisy(path, **options):
     return liso.maximize(fun, jnp.ones(2), checkpoint=path, **options)
 
 
-def fit(path, **options):
+def fit(path, budget=80, **options):
     def decay(p):
         return p[1] * jnp.exp(-p[0] * TIMES) - DATA
 
-    return liso.least_squares(decay, jnp.ones(2), key=KEY, budget=80, checkpoint=path, **options)
+    return liso.least_squares(
+        decay, jnp.ones(2), key=KEY, budget=budget, checkpoint=path, **options
+    )
+
+
+def finished_fit(path):
+    return fit(path, budget=300)
 
 
 def training(path, **options):
@@ -59,11 +65,15 @@ def with_a_wrong_known_value(path, fun=bowl, **options):
     return on_host(path, fun, known=known, target=1e-6, **options)
 
 
-def host_fit(path, **options):
+def host_fit(path, budget=60, **options):
     def decay(p):
         return p[1] * np.exp(-p[0] * TIMES) - DATA
 
-    return host.least_squares(decay, np.ones(2), key=KEY, budget=60, checkpoint=path, **options)
+    return host.least_squares(decay, np.ones(2), key=KEY, budget=budget, checkpoint=path, **options)
+
+
+def finished_host_fit(path):
+    return host_fit(path, budget=155)
 
 
 def host_posterior(path, log_density=lambda x: -bowl(x) / 2, **options):

@@ -121,7 +121,7 @@ def fits(count):
         return timing(*times, int(steps.max()), int(steps.max()), squares[:, None] <= SQUARES)
 
     def ours(key, data):
-        found = liso.least_squares(decay, jnp.ones(3), key=key, budget=60, args=(data,))
+        found = liso.least_squares(decay, jnp.ones(3), key=key, args=(data,))
         return found.x, found.num_evals
 
     def peer(key, data):

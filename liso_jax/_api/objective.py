@@ -18,6 +18,8 @@ from liso_jax._problem.constraints import Constraint, Limits, as_levels
 from liso_jax._problem.residuals import Shapes
 from liso_jax._problem.task import Task
 from liso_jax._run import sharding
+from liso_jax._run.compiling import compiled
+from liso_jax._run.derivatives import held_constant
 
 
 class Objective(NamedTuple):
@@ -65,12 +67,12 @@ def trace_objective(
     forms: list[Shapes] = []
 
     def objective(call: PyTree, x: PyTree, key: jax.Array) -> Evaluations:
-        fun, args, *functions = thaw(call)
+        fun, args, criterion, *functions = thaw(call)
         output = _call("residuals" if is_fit else "fun", fun, x, [key] * task.stochastic, args)
         (value, aux), flat = split_aux(output) if has_aux else (output, None), None
         if is_fit:
             flat, form = residuals.ravel(value, jnp)
-            value, forms[:] = (flat**2).sum(), [form]
+            value, forms[:] = criterion.value(flat), [form]
         value = _as_scalar(value) if sign > 0 else -_as_scalar(value)
         outputs = [
             function(aux)
@@ -86,7 +88,7 @@ def trace_objective(
         return Evaluations(*numbers)._replace(aux=jax.tree.map_with_path(_as_array, aux))
 
     like = task.layout.like, jax.ShapeDtypeStruct((), key.dtype)
-    call = freeze((fun, tuple(args), *(each.fun for each in constraints)))
+    call = freeze((fun, tuple(args), task.criterion, *(each.fun for each in constraints)))
     # A batch turns a product with a vector into one of matrices, which a GPU would round to TF32.
     with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
         traced = sharding.trace_on(mesh, objective, call, *like)
@@ -94,6 +96,35 @@ def trace_objective(
     form = forms[0] if is_fit else None
     task = replace(task, value_dtype=traced.dtype, limits=limits)
     return Objective(traced, replace(task, num_residuals=form.count if form else 0), form)
+
+
+def trace_residuals(
+    fun: Callable[..., Any],
+    args: Any,
+    task: Task,
+    key: jax.Array,
+    mesh: Mesh | None,
+    constraints: Sequence[Constraint],
+    has_aux: bool,
+) -> Objective:
+    """`trace_objective` for a fit. If data may be missing, an evaluation at x0 shows which."""
+    has_masks = any(map(np.ma.isMaskedArray, jax.tree.leaves((fun, args))))
+    if has_masks:
+        fun, args = jax.tree.map(masked_as_nan, (fun, args))
+    found = trace_objective(fun, args, task, key, mesh, 1, constraints, has_aux, is_fit=True)
+    if not (has_masks or task.criterion.omits_nan):
+        return found
+    given = sharding.place(mesh, held_constant((found.function, task, key)))
+    criterion = replace(task.criterion, is_missing=compiled(_missing, mesh, given)())
+    task = replace(task, criterion=criterion)
+    return trace_objective(fun, args, task, key, mesh, 1, constraints, has_aux, is_fit=True)
+
+
+def _missing(given: tuple[Traced, Task, jax.Array]) -> jax.Array:
+    """If all are NaN, it is the evaluation that has failed."""
+    function, task, key = given
+    is_nan = jnp.isnan(function(task.unravel(task.x0), key).residuals)
+    return is_nan & ~is_nan.all()
 
 
 def _call(name: str, fun: Callable[..., Any], x: PyTree, keys: list[Any], args: Any) -> Any:

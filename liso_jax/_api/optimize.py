@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from liso_jax._api.arguments import check_arguments
-from liso_jax._api.objective import check_call, trace_objective
+from liso_jax._api.objective import check_call, trace_objective, trace_residuals
 from liso_jax._jax.structs import PyTree, replace
 from liso_jax._methods.base import Method
+from liso_jax._methods.gauss_newton.method import method_for
 from liso_jax._phases.search import Search
+from liso_jax._phases.standard_errors.phase import most_evaluations
 from liso_jax._problem import known as known_points
 from liso_jax._problem.checks import flag
 from liso_jax._problem.constraints import Constraint, as_list
+from liso_jax._problem.criterion import Criterion
 from liso_jax._problem.task import Task, make_task
 from liso_jax._run import compiled, derivatives, sharding
 from liso_jax._run.compiling import compiled as program
@@ -144,7 +147,7 @@ def optimize(
     fun: Callable[..., Any],
     x0: PyTree,
     key: jax.Array,
-    budget: int,
+    budget: Any,
     method: Method | None,
     bounds: Any,
     args: tuple[Any, ...],
@@ -161,16 +164,17 @@ def optimize(
     known: Any,
     max_seconds: float | None,
     has_aux: bool,
-    is_fit: bool = False,
+    criterion: Criterion | None = None,
     **masks: PyTree,
 ) -> Any:
     """Checks a call, makes its plan, and hands that to the compiled runner."""
     monitor = Monitor(callback, max_seconds)
     check_call(fun, args)
+    is_open_ended = criterion is not None and budget is None
     method, key, budget, target, chunk_size, mesh = check_arguments(
         method=method,
         key=key,
-        budget=budget,
+        budget=1 if is_open_ended else budget,
         sign=sign,
         stochastic=stochastic,
         target=target,
@@ -182,11 +186,20 @@ def optimize(
     task = make_task(x0, method.sigma, bounds, stochastic, **masks)
     task = replace(task, shares_noise=bool(common_random_numbers))
     listed = as_list(constraints, has_aux=(has_aux := flag("has_aux", has_aux)))
-    function, task, residuals = trace_objective(
-        fun, args, task, key, mesh, sign, listed, has_aux, is_fit
-    )
+    if criterion is None:
+        function, task, residuals = trace_objective(
+            fun, args, task, key, mesh, sign, listed, has_aux
+        )
+    else:
+        task = replace(task, criterion=criterion)
+        function, task, residuals = trace_residuals(fun, args, task, key, mesh, listed, has_aux)
+        # Without a budget it is time that counts, and with one evaluations.
+        is_wide = is_open_ended and not function.calls_host
+        method = method_for(method, task, not is_open_ended, is_wide)
+        budget = most_evaluations(task) if is_open_ended else budget
     evaluate, search = Evaluator(function, chunk_size, mesh), Search(method, task, target)
     plan = Optimization(search, sign, shape_of(task), function.calls_host, residuals=residuals)
+    plan = replace(plan, is_open_ended=is_open_ended)
     plan = replace(plan.resuming(resume, budget), known=_known(known, sign, task, evaluate, key))
     plan = plan.within(budget, can_compare=not any(each.from_aux for each in listed))
     job = Job(plan, evaluate, key, mesh, Gauge(budget, sign) if progress else None)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from liso_jax._jax.structs import PyTree, replace, static, struct
+from liso_jax._jax.structs import PyTree, static, struct
 from liso_jax._math import fold
 from liso_jax._methods.base import Method
 from liso_jax._methods.covariance import choose
@@ -21,7 +21,6 @@ from liso_jax._problem.task import Task
 
 _LEAST_BATCH = 4
 _LEAST_PAIRED = 128  # from this size on, a batch is made of mirrored pairs
-_PER_STEP = 16  # coordinates of a fit for each point of its batch, to share a step's decomposition
 
 
 @struct
@@ -74,12 +73,7 @@ class CovarianceLiso(Method):
             task, self._size(task), self._tuning, self.optimizer, self.xtol, self.ftol
         )
 
-    def _point_size(self, task: Task) -> int:
-        return task.dim + task.num_residuals
-
     def _size(self, task: Task) -> int:
-        if choose.models_residuals(task, self.optimizer):
-            return self.batch_size or 1 + task.dim // _PER_STEP
         return self.batch_size or choose.default_size(task, self._averages(task))
 
     @property
@@ -95,15 +89,6 @@ class CovarianceLiso(Method):
 
     def _mixes_batches(self, task: Task) -> bool:
         return self._needs_fresh_values(task) and self._size(task) < _LEAST_PAIRED
-
-    def _needs_residuals(self, task: Task) -> bool:
-        return choose.models_residuals(task, self.optimizer)
-
-    def _in_parallel(self, task: Task) -> "CovarianceLiso":
-        """A fit's batch is by default a step, and a slope for each coordinate."""
-        if self.batch_size or not self._needs_residuals(task):
-            return self
-        return replace(self, batch_size=max(task.dim + 1, _LEAST_BATCH))
 
     def _start(self, task: Task, budget: Any) -> EngineState:
         if self._can_converge and self._averages(task):
@@ -133,8 +118,7 @@ class CovarianceLiso(Method):
         values, constraints = found.values, found.constraints
         outcomes = None if constraints is None else jnp.concatenate([values[None], constraints])
         values = jnp.where(jnp.isfinite(values), values, jnp.inf)
-        residuals = found.residuals if self._needs_residuals(task) else None
-        population = Population(points, values, outcomes, found.is_evaluated, tags, residuals)
+        population = Population(points, values, outcomes, found.is_evaluated, tags)
         return engine.update(state._search, population, clock)
 
     def _answer(self, state: State) -> jax.Array:

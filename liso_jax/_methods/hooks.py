@@ -1,15 +1,25 @@
 """What a method implements, and the drivers call."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from liso_jax._jax.structs import PyTree
-from liso_jax._methods.state import BestFeasible, Clock, Draw, Evaluations, Report, State, Tally
+from liso_jax._methods.state import (
+    BestFeasible,
+    Clock,
+    Draw,
+    Evaluations,
+    Report,
+    Response,
+    State,
+    Tally,
+)
 from liso_jax._problem.task import Task
 
+HISTORY_LENGTH = 64
 _NOT_NEGATIVE = "alpha", "alpha0", "mixture", "df", "xtol", "ftol"
 
 
@@ -21,6 +31,18 @@ class Hooks(abc.ABC):
 
     batch_size: Any
     _honours_restrictions: ClassVar[bool] = False  # constraints and whole numbers
+    _can_start_anew: ClassVar[bool] = (
+        False  # from an earlier answer, if that run's state is unlike its own
+    )
+
+    @property
+    def _name(self) -> str:
+        """What users know it as."""
+        return type(self).__name__
+
+    @property
+    def _history_length(self) -> int:
+        return HISTORY_LENGTH
 
     def _size(self, task: Task) -> int:
         """The number of points in a batch."""
@@ -69,10 +91,6 @@ class Hooks(abc.ABC):
         """Whether it models them. It then cannot draw ahead of its values."""
         return False
 
-    def _in_parallel(self, task: Task) -> Self:
-        """The method to use where the points of a batch are evaluated side by side."""
-        return self
-
     def _needs_notes(self, state: State) -> bool:
         """Whether `_update` takes only points that `_draw` made. Of others, the best is kept."""
         return False
@@ -97,6 +115,9 @@ class Hooks(abc.ABC):
 
     def _report(self, state: State) -> Report:
         return Report()
+
+    def _response(self, state: State) -> Response | None:
+        return None
 
     def _best_feasible(self, state: State) -> BestFeasible:
         raise NotImplementedError

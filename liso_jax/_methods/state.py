@@ -107,6 +107,15 @@ class BestFeasible(NamedTuple):
     allowance: jax.Array  # the excess up to which a new evaluation there is feasible
 
 
+class Response(NamedTuple):
+    """How a fit's residuals respond around its answer, as the method has found."""
+
+    units: jax.Array  # of each coordinate
+    effects: jax.Array  # the norm of what a unit of each changes
+    noise: jax.Array  # the norm of the noise or jitter
+    had_effect: jax.Array  # whether each has had one, anywhere
+
+
 class Report(NamedTuple):
     """What a method says of its current average. NaN where a field does not apply."""
 

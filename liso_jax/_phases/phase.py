@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from liso_jax._jax.structs import PyTree
-from liso_jax._methods.state import Clock, Draw, Evaluations, Tally
+from liso_jax._methods.state import Clock, Draw, Evaluations, Response, Tally
 from liso_jax._problem.known import Known
 
 S = TypeVar("S")
@@ -108,6 +108,7 @@ class Standing(NamedTuple):
     mean_value: Any  # as in `Report`
     converged: Any
     is_valid: Any  # the arguments that were traced
+    response: Response | None = None  # in a fit
 
 
 class Run(NamedTuple):

@@ -11,13 +11,12 @@ from liso_jax._jax.frozen import Fixed, thaw
 from liso_jax._jax.structs import PyTree, replace, select, signature, struct
 from liso_jax._methods import telling
 from liso_jax._methods.base import Method, answer, start
+from liso_jax._methods.hooks import HISTORY_LENGTH
 from liso_jax._methods.state import Clock, Draw, Evaluations, State, Tally
 from liso_jax._phases.phase import Phase, Run, Standing
 from liso_jax._problem.known import Known
 from liso_jax._problem.task import Task
 from liso_jax._store.identity import WITNESSES
-
-HISTORY_LENGTH = 64
 
 
 def log_marks(steps: int, length: int = HISTORY_LENGTH) -> np.ndarray:
@@ -96,12 +95,13 @@ class Search(Phase[Searching]):
             task = replace(task, sigma=(factor * task.sigma.T).T)
         search = start(self.method, task, self.budget)._search
         if given is not None and given.search is not None:
-            if signature(given.search) != signature(search):
+            if signature(given.search) == signature(search):
+                search = select(given.goes_on, given.search, search)
+            elif not self.method._can_start_anew:
                 raise ValueError(
                     "resume holds a state that does not fit this call. Keep the method's settings, "
                     "batch_size and fun's dtype, and with keep_samples the budget."
                 )
-            search = select(given.goes_on, given.search, search)
         state = State(self.task, jax.tree.map(jnp.asarray, before.tally), search)
         if before.known is not None:
             state = telling.inject(self.method, state, before.known, self._first_clock(state))
@@ -154,7 +154,9 @@ class Search(Phase[Searching]):
             x = jnp.where(prefers_best, tally.best_x, x)
         best, report = task.limits and method._best_feasible(inner), method._report(inner)
         limits = best and best.constraints, best and best.allowance
-        standing = Standing(x, *limits, report.mean_value, report.converged, is_valid)
+        standing = Standing(
+            x, *limits, report.mean_value, report.converged, is_valid, method._response(inner)
+        )
         return Run(tally, before.given, None, None, state.search, state.extra, standing, rows)
 
     def state_of(self, state: Searching) -> State:
@@ -187,10 +189,16 @@ class Search(Phase[Searching]):
         return state.extra and jax.tree.map(push, state.extra, latest)
 
     def _marks_for(self, steps: int) -> np.ndarray:
-        return log_marks(steps)
+        return log_marks(steps, self.method._history_length)
 
     def _first_clock(self, state: State) -> Clock:
         return Clock(state._tally.num_evals, self.budget, self.budget)
+
+
+def first_of(found: Evaluations) -> Evaluations:
+    """Those of a batch's first point, without a batch axis."""
+    first = jax.tree.map(lambda leaf: leaf[..., 0], found._replace(aux=None))
+    return first._replace(aux=jax.tree.map(lambda leaf: leaf[0], found.aux))
 
 
 class Close(Phase[Run]):
@@ -206,9 +214,7 @@ class Close(Phase[Run]):
         return Draw(state.standing.answer[:, None], None)
 
     def tell(self, state: Run, draw: Draw, found: Evaluations, clock: Clock) -> Run:
-        closing = jax.tree.map(lambda leaf: leaf[..., 0], found._replace(aux=None))
-        closing = closing._replace(aux=jax.tree.map(lambda leaf: leaf[0], found.aux))
-        return state._replace(tally=state.tally.counting(found), closing=closing)
+        return state._replace(tally=state.tally.counting(found), closing=first_of(found))
 
     def finish(self, before: Run, state: Run, rows: None) -> Run:
         return state

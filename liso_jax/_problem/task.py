@@ -10,6 +10,7 @@ from liso_jax._jax.structs import PyTree, replace, static, struct
 from liso_jax._problem import lattice, pairs, scales
 from liso_jax._problem.checks import is_concrete, namespace, whole_number
 from liso_jax._problem.constraints import Limits
+from liso_jax._problem.criterion import SQUARES, Criterion
 from liso_jax._problem.lattice import Lattice
 from liso_jax._problem.layout import Layout
 from liso_jax._problem.logarithms import LogScale, require_positive
@@ -44,6 +45,7 @@ class Task:
     lattice: Lattice | None = None
     log_scale: LogScale | None = None
     num_residuals: int = static(default=0)  # whose sum of squares is the value; 0 outside a fit
+    criterion: Criterion = SQUARES  # of a fit
     may_repeat: bool = static(default=True)  # false if the driver never evaluates a point twice
     held: tuple[Any, ...] = ()  # the leaves of x0 that have a fixed entry
 
@@ -127,7 +129,11 @@ class Task:
             valid &= (lower <= x0) & (x0 <= upper)
         if self.lattice is not None:
             valid &= ~self.lattice.is_whole | (self.lattice.least <= self.lattice.most)
-        return valid.all() & (self.limits is None or self.limits.are_valid())
+        return (
+            valid.all()
+            & self.criterion.is_valid()
+            & (self.limits is None or self.limits.are_valid())
+        )
 
 
 def check_budget(budget: Any, least: int = 1) -> int:
@@ -208,6 +214,7 @@ def _make_box(layout: Layout, start: Any, bounds: Any, is_log: np.ndarray | None
     lower = layout.spread("bounds: lower", bounds[0], -np.inf)
     upper = layout.spread("bounds: upper", bounds[1], np.inf)
     if is_log is not None:
+        lower = namespace(lower).where(is_log & (lower == 0), -np.inf, lower)  # x stays above 0
         require_positive(layout, is_log, "bounds: lower", lower)
         require_positive(layout, is_log, "bounds: upper", upper)
     if is_concrete((lower, upper)) and not (ordered := lower <= upper).all():

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from liso_jax import _clock
+from liso_jax._jax.chunking import in_chunks
 from liso_jax._phases.search import even_marks, log_marks
 from liso_jax._problem.checks import is_transformed
 from liso_jax._run import job as programs
@@ -51,7 +52,13 @@ def run(
                 f"{name} needs Python between batches, so it does not work under jit or vmap. "
                 "Call it outside them, where the run is compiled all the same."
             )
-    return present(compiled(Job.whole, job.mesh, job)())
+    if (size := job.chunk) is None:
+        return present(compiled(Job.whole, job.mesh, job)())
+    return present(compiled(_in_chunks, None, job, size)())
+
+
+def _in_chunks(job: Job, size: int) -> Any:
+    return in_chunks(jax.jit(Job.whole), job, size)
 
 
 def next_length(taken: int, seconds: float) -> int:

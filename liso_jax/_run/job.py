@@ -5,6 +5,7 @@ import itertools
 from typing import Any, Self
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from liso_jax._jax.structs import replace, static, struct
@@ -15,6 +16,7 @@ from liso_jax._run.loop import Carry, Loop, block_length, num_steps
 from liso_jax._run.progress import Gauge
 from liso_jax._run.result import Status
 
+_CACHED, _CHUNKS = 2**16, (16, 128)  # the numbers in a chunk's batch; the least and most fits
 _ANY_BLOCK = 8  # where a block's length has no effect, all budgets share this one
 
 
@@ -35,6 +37,15 @@ class Job:
     @property
     def task(self) -> Task:
         return self.plan.task
+
+    @property
+    def chunk(self) -> int | None:
+        """How many fits of a `vmap` a CPU is to take at once. None for all, or for other runs."""
+        task, is_alone = self.task, self.mesh is None and self.gauge is None
+        if not (task.num_residuals and is_alone and self.evaluate.can_idle):
+            return None
+        numbers = task.num_residuals * self.plan.search.size
+        return int(np.clip(_CACHED // numbers // 16 * 16, *_CHUNKS))
 
     def with_plan(self, plan: Any) -> Self:
         return replace(self, plan=plan)

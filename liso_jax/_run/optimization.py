@@ -13,11 +13,12 @@ import numpy as np
 from liso_jax._jax.fingerprint import digest
 from liso_jax._jax.structs import replace, static, struct
 from liso_jax._jax.traced import Traced
-from liso_jax._phases import standard_errors
 from liso_jax._phases.given import MOST_WRONG, CheckKnown, CheckResumed
 from liso_jax._phases.phase import Phase, Run
 from liso_jax._phases.search import Close
-from liso_jax._phases.standard_errors import StandardErrors, Uncertainty
+from liso_jax._phases.standard_errors.jacobian import round_size
+from liso_jax._phases.standard_errors.phase import StandardErrors, num_rounds
+from liso_jax._phases.standard_errors.uncertainty import Uncertainty
 from liso_jax._phases.warm_start import Terms, WarmStart, first_run
 from liso_jax._problem.checks import is_concrete, namespace
 from liso_jax._problem.known import Known
@@ -43,12 +44,13 @@ class Optimization(SearchPlan):
         default=(0, 0)
     )  # the most evaluations of `earlier` and `known`
     rounds: int = static(default=0)  # for the standard errors
+    is_open_ended: bool = static(default=False)  # a fit that was given no budget
 
     def within(self, budget: int, can_compare: bool = True) -> Self:
         """With `budget` shared out. Under noise only constraints `can_compare` two calls."""
         task = self.task
-        rounds = standard_errors.num_rounds(task, budget) if task.num_residuals else 0
-        left = budget - 1 - rounds * standard_errors.round_size(task)
+        rounds = num_rounds(task, budget) if task.num_residuals else 0
+        left = budget - 1 - rounds * round_size(task)
         is_checked = not task.stochastic or (task.limits is not None and can_compare)
         of_earlier = int(self.earlier is not None and is_checked)
         of_known = 0 if self.known is None or task.stochastic else len(self.known.values)
@@ -65,6 +67,11 @@ class Optimization(SearchPlan):
         """The evaluations before the closing one, where each is paid for."""
         return self.search.budget + sum(self.checks)
 
+    @property
+    def reserve(self) -> int:
+        """Release 0.3.0 kept two rounds at most for exact residuals."""
+        return 0 if self.task.stochastic else max(self.rounds - 2, 0) * round_size(self.task)
+
     def first(self) -> Run:
         return first_run(self.search, self.earlier, None if self.checks[1] else self.known)
 
@@ -77,7 +84,11 @@ class Optimization(SearchPlan):
             phases.append(CheckKnown(search, self.known, self.checks[1], self.is_paid, ends_early))
         phases += [search, Close()]
         if self.rounds:
-            phases.append(StandardErrors(self.task, self.rounds))
+            is_free = self.task.limits is None and search.target is None
+            ends_early = (
+                self.is_open_ended or search.method._can_converge or search.target is not None
+            )
+            phases.append(StandardErrors(self.task, self.rounds, ends_early, may_move=is_free))
         return phases
 
     def result(self, run: Run, ending: Any, view: "View | None" = None) -> Result:
@@ -114,7 +125,7 @@ class Optimization(SearchPlan):
         if residuals is None:
             residuals = namespace(run).full(self.residuals.count, np.nan, task.value_dtype)
         found = run.uncertainty or Uncertainty.unmeasured(task)
-        return fit_of(result, self.residuals.unravel(residuals), task.layout, found)
+        return fit_of(result, self.residuals.unravel(residuals), task, found)
 
     @property
     def entry_point(self) -> str:
@@ -126,7 +137,7 @@ class Optimization(SearchPlan):
 
     @property
     def source(self) -> str:
-        return f"{type(self.search.method).__name__} in {'host.' * self.is_on_host}{self.kind}"
+        return f"{self.search.method._name} in {'host.' * self.is_on_host}{self.kind}"
 
     def identity(self, function: Traced, key: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:
         tally = () if self.earlier is None else self.earlier.tally[:4]

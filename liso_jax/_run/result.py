@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     OUT_OF_TIME = 10
     UNCONFIRMED = 11
     ALL_EQUAL = 12
+    NOT_CONVERGED = 13
+    IMPRECISE = 14
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -49,6 +51,10 @@ SUCCESSES = (
     Status.OUT_OF_TIME,
 )
 _MESSAGES = {
+    Status.NOT_CONVERGED: "The fit has not reached a minimum that it could verify.",
+    Status.IMPRECISE: (
+        "The residuals are too coarse to verify the minimum and its standard errors."
+    ),
     Status.BUDGET_SPENT: "The budget was used to its end.",
     Status.TARGET_REACHED: "A value reached the target.",
     Status.CONVERGED: "The search converged to within xtol or ftol.",

@@ -8,6 +8,7 @@ import numpy as np
 from liso_jax._methods.state import Evaluations, Tally
 from liso_jax._phases.phase import Run
 from liso_jax._phases.search import Search
+from liso_jax._phases.standard_errors.uncertainty import Finding
 from liso_jax._problem.agreement import agree
 from liso_jax._problem.checks import namespace
 from liso_jax._problem.task import Task
@@ -74,7 +75,8 @@ def judge(search: Search, run: Run, ending: Any, may_vary: bool) -> Verdict:
         Status.ANSWER_FAILED: ~xp.isfinite(value) & (closing is not None),
         Status.UNCONFIRMED: is_unconfirmed,
         Status.TARGET_REACHED: has_reached,
-        Status.ALL_EQUAL: _saw_only_one_value(task, tally),
+        **_of_a_fit(task, run, ending),
+        Status.ALL_EQUAL: not task.num_residuals and _saw_only_one_value(task, tally),
         Status.BETWEEN_BASINS: is_exact and _is_between_basins(task, run, x, value),
         Status.CONVERGED: standing.converged,
     }
@@ -88,7 +90,24 @@ def judge(search: Search, run: Run, ending: Any, may_vary: bool) -> Verdict:
     # What missed the target by rounding alone is reported as the search saw it.
     value = xp.where(misses & ~is_unconfirmed & xp.isfinite(value), tally.best_fun, value)
     success = (status == np.array(SUCCESSES)).any() & ~is_unseen
+    if task.num_residuals:
+        success &= has_reached | (_finding(run) == Finding.MINIMUM.value)
     return Verdict(x, value, tally, status, success, violation, remarks)
+
+
+def _finding(run: Run) -> Any:
+    return np.int32(Finding.UNMEASURED) if run.uncertainty is None else run.uncertainty.finding
+
+
+def _of_a_fit(task: Task, run: Run, ending: Any) -> dict[Status, Any]:
+    """A fit that was cut short is no success either, but its status says what cut it."""
+    if not task.num_residuals:
+        return {}
+    finding, is_whole = _finding(run), ending == Status.BUDGET_SPENT.value
+    return {
+        Status.IMPRECISE: (finding == Finding.BLURRED.value) & is_whole,
+        Status.NOT_CONVERGED: (finding != Finding.MINIMUM.value) & is_whole,
+    }
 
 
 def _saw_only_one_value(task: Task, tally: Tally) -> Any:

@@ -12,9 +12,12 @@ import numpy as np
 from liso_jax._api.arguments import check_arguments
 from liso_jax._jax.structs import PyTree, replace
 from liso_jax._methods.base import Method, check_restrictions
+from liso_jax._methods.gauss_newton.method import method_for
 from liso_jax._phases.search import Search
+from liso_jax._phases.standard_errors.phase import most_evaluations
 from liso_jax._problem import checks
 from liso_jax._problem.constraints import Constraint, as_list
+from liso_jax._problem.criterion import Criterion
 from liso_jax._problem.known import Known, are_usable, constraint_values_of, values_of
 from liso_jax._problem.task import Task
 from liso_jax._run.fit import Fit
@@ -160,7 +163,7 @@ def optimize(
     fun: Callable[..., Any],
     x0: PyTree,
     key: jax.Array,
-    budget: int,
+    budget: Any,
     method: Method | None,
     bounds: Any,
     args: tuple[Any, ...],
@@ -178,11 +181,13 @@ def optimize(
     timeout: float | None,
     max_seconds: float | None,
     has_aux: bool,
-    is_fit: bool = False,
+    criterion: Criterion | None = None,
     **masks: PyTree,
 ) -> Any:
     """Checks a call, makes its plan, and hands that to the host's runner."""
     monitor = Monitor(callback, max_seconds)
+    is_fit, is_open_ended = criterion is not None, criterion is not None and budget is None
+    budget = 1 if is_open_ended else budget
     evaluate = Evaluator(
         fun,
         args,
@@ -192,7 +197,7 @@ def optimize(
         workers=workers,
         timeout=timeout,
         has_aux=has_aux,
-        is_fit=is_fit,
+        criterion=criterion,
         sign=sign,
     )
     with on_processor():
@@ -210,8 +215,9 @@ def optimize(
             "least_squares needs numbers as x0, and not a search space. Give a start, with "
             "bounds, log_scale and integrality."
         )
-    if is_fit and isinstance(resume, Fit):
-        evaluate.read_residuals(resume.residuals)
+    if evaluate.residuals and isinstance(resume, Fit):
+        evaluate.residuals.resume(resume)
+    budget = most_evaluations(domain.task) if is_open_ended else budget
     listed = as_list(constraints, has_aux=evaluate.has_aux)
     crashes = constrain(domain, evaluate, listed, args)
     check_restrictions(method, domain.task)
@@ -222,15 +228,16 @@ def optimize(
         if reader and shapes:
             reader.shapes = shapes
             set_limits(domain, listed, shapes)
-        count = evaluate.residual_shapes.count if evaluate.residual_shapes else int(is_fit)
-        domain.task = replace(domain.task, num_residuals=count)
+        if fit := evaluate.residuals:
+            count = fit.shapes.count if fit.shapes else 1
+            domain.task = replace(domain.task, num_residuals=count, criterion=fit.criterion)
         return domain.task
 
     task_for(reader and _shapes.from_earlier(listed, reader.shapes, resume, known))
     if (begins_with_probe := evaluate.lacks_shapes) and budget < 2:
         raise ValueError("In a fit, or with a constraint from aux, budget must be at least 2.")
     plan = plan_for(domain, method, target, sign).resuming(resume, budget)
-    plan = replace(plan, known=_known(known, domain, evaluate))
+    plan = replace(plan, known=_known(known, domain, evaluate), is_open_ended=is_open_ended)
     plan = plan.within(budget, can_compare=reader is None)
     given = _given(plan, listed if reader else None, constraint_values_of(known, domain.task))
     identify = functools.partial(identify_problem, domain, method, key, args, sign, **given)
@@ -241,8 +248,9 @@ def optimize(
         open_journal(checkpoint, identify, task_for, sign) as journal,
     ):
         runner, reserve = Runner(evaluate, domain, monitor, journal), budget - plan.most_samples
-        evaluate.residual_shapes = evaluate.residual_shapes or journal.residual_shapes
-        journal.check_fits(budget, reserve)
+        if evaluate.residuals:
+            evaluate.residuals.recall(journal)
+        journal.check_fits(budget, reserve - plan.reserve)
         if evaluate.lacks_shapes:
             _shapes.probe(runner, plan.most_samples)
         else:
@@ -250,9 +258,11 @@ def optimize(
         if begins_with_probe and len(journal.legs) == 1:
             journal.legs.append({})
         task = task_for(None)
-        method = method._in_parallel(task) if evaluate.is_parallel else method
+        method = method_for(method, task, not is_open_ended, evaluate.is_parallel)
         search = replace(plan.search, method=method, task=task)
-        plan = replace(plan, search=search, residuals=evaluate.residual_shapes)
+        plan = replace(
+            plan, search=search, residuals=evaluate.residuals and evaluate.residuals.shapes
+        )
         runner.failed, monitor.bar = crashes, Bar(Gauge(budget, sign), progress)
         results.append(HostOptimization(plan, runner, key).solve())
     log_remarks(results[0])
@@ -309,6 +319,9 @@ def _given(plan: Optimization, from_aux: Any, constraint_values: Any) -> dict[st
         "constraints": limits and [limits.lower, limits.upper],
         "integrality": lattice and lattice.is_asked_for and [lattice.is_whole],
     }
+    criterion = task.criterion
+    given["loss"] = criterion.f_scale and (criterion.loss, criterion.f_scale)
+    given["nan_policy"] = criterion.omits_nan
     if from_aux:  # whose shapes may not be known yet
         given["constraints"] = [(each.lower, each.upper, each.from_aux) for each in from_aux]
     if constraint_values is not None:

@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from liso_jax._api.objective import check_call, pair_hint, split_aux
-from liso_jax._problem import residuals as residual_trees
 from liso_jax._problem.checks import flag, time_limit, whole_number
 from liso_jax._problem.constraints import Constraint
+from liso_jax._problem.criterion import Criterion
 from liso_jax._run.monitor import TimeLimit
 from liso_jax.host import _dask
 from liso_jax.host._constraints import AuxLevels, Levels, Outcome, Shape, WithLevels, levels_of
+from liso_jax.host._residuals import ResidualReader, is_failure
 from liso_jax.host._supervisor import POLL_SECONDS, Abandoning, Stopwatch, Supervisor
 
 logger = logging.getLogger("liso_jax")
@@ -58,12 +59,12 @@ class Evaluator:
         workers: The processes to start, in place of an executor.
         timeout: The seconds after which an evaluation fails. Both need `supervised`.
         has_aux: `fun` returns `(value, aux)`.
-        is_fit: Its value is residuals.
+        criterion: Its value is residuals, which this judges.
         sign: -1 when maximizing.
         name: Of `fun`, in messages.
 
     Attributes:
-        residual_shapes: None until an evaluation, a checkpoint or `resume` has shown them.
+        residuals: What reads them, in a fit.
     """
 
     def __init__(
@@ -77,7 +78,7 @@ class Evaluator:
         workers: int | None = None,
         timeout: float | None = None,
         has_aux: bool = False,
-        is_fit: bool = False,
+        criterion: Criterion | None = None,
         sign: int = 1,
         name: str = "fun",
     ) -> None:
@@ -106,8 +107,8 @@ class Evaluator:
         self.max_in_flight, self._workers = max_in_flight, workers
         self.has_aux = flag("has_aux", has_aux)
         self.aux_levels: AuxLevels | None = None
-        self.is_fit, self.sign, self.name = is_fit, sign, name
-        self.residual_shapes: residual_trees.Shapes | None = None
+        self.sign, self.name = sign, name
+        self.residuals = None if criterion is None else ResidualReader(criterion)
         self._supervisor: Supervisor | None = None
         self._fun, self._args, self._executor = fun, args, executor
         self._is_dask = executor is not None and _dask.is_dask(executor)
@@ -115,13 +116,13 @@ class Evaluator:
 
     @property
     def keeps_outputs(self) -> bool:
-        return self.has_aux or self.is_fit
+        return self.has_aux or self.residuals is not None
 
     @property
     def lacks_shapes(self) -> bool:
         """Whether it takes an evaluation to learn how many levels or residuals there are."""
         lacks_levels = self.aux_levels is not None and None in self.aux_levels.shapes
-        return lacks_levels or (self.is_fit and self.residual_shapes is None)
+        return lacks_levels or (self.residuals is not None and self.residuals.shapes is None)
 
     def add_constraints(
         self, constraints: Sequence[Constraint], shapes: Sequence[Shape | None]
@@ -179,20 +180,6 @@ class Evaluator:
         self(lambda: next(jobs, None), lambda _, found: results.append(found))
         return results[0]
 
-    def read_residuals(self, output: Any) -> tuple[float, np.ndarray | None]:
-        """The sum of squares and the residuals. A lone NaN stands for any number of them."""
-        if isinstance(output, float | np.floating) and not math.isfinite(output):
-            return math.nan, None
-        (flat, shapes), earlier = residual_trees.ravel(output, np), self.residual_shapes
-        if earlier is not None and shapes.count != earlier.count:
-            raise ValueError(
-                f"residuals returned {shapes.count:,} numbers, but {earlier.count:,} earlier, "
-                "or in the checkpoint or resume. If a simulation ends early, return NaN."
-            )
-        self.residual_shapes, flat = shapes, flat.astype(float)
-        with np.errstate(over="ignore"):
-            return float(flat @ flat), flat
-
     def _ended(self, value: Any, seconds: float) -> Evaluation:
         if self.keeps_outputs:
             return self._with_aux(value, seconds)
@@ -205,9 +192,10 @@ class Evaluator:
         levels: Levels = ()
         if isinstance(output, Outcome):
             output, levels = output.value, levels_of(output, self._level_count)
-        has_failed = isinstance(output, float | np.floating) and not math.isfinite(output)
-        value, aux = split_aux(output) if self.has_aux and not has_failed else (output, None)
-        value, flat = self.read_residuals(value) if self.is_fit else (_as_float(value), None)
+        value, aux = (
+            split_aux(output) if self.has_aux and not is_failure(output) else (output, None)
+        )
+        value, flat = self.residuals.read(value) if self.residuals else (_as_float(value), None)
         error, outputs = None, None
         if self.aux_levels:
             try:

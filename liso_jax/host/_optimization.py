@@ -161,7 +161,10 @@ class HostOptimization(View):
         if monitor.is_late:
             return monitor.cut_short(Status.OUT_OF_TIME)
 
-        def on_told(_: list[Record]) -> None:
+        def on_told(records: list[Record]) -> None:
+            closing = self._as_it_stands().closing  # the round's centre may be a better answer
+            if closing is not None and closing.values == records[0].value:
+                self._closing = records[0]
             if monitor.is_overdue:
                 runner.watch(leg, self._so_far)
 

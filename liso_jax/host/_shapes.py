@@ -69,8 +69,8 @@ def probe(runner: Runner, budget: int) -> None:
             notes["shapes"] = reader.shapes if found.constraints else None
             if found.constraints:
                 set_limits(domain, reader.constraints, reader.shapes)
-        if evaluate.residual_shapes:
-            notes["residual_shapes"] = describe_shapes(evaluate.residual_shapes)
+        if evaluate.residuals and evaluate.residuals.shapes:
+            notes["residual_shapes"] = describe_shapes(evaluate.residuals.shapes)
         # One that shows nothing counts as raised, so that a next call tries again.
         record = runner.record(point, found)._replace(raised=not is_shown)
         journal.last_leg().add(index, record, runner.notes(found) | notes)

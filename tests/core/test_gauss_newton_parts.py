@@ -5,11 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from liso_jax._methods.gauss_newton import levenberg_marquardt
 from liso_jax._methods.gauss_newton.kalman import LinearModel
-from liso_jax._methods.gauss_newton.levenberg_marquardt import damped_step
 
 RNG = np.random.default_rng(0)
 JACOBIAN, RESIDUALS = RNG.normal(size=(6, 3)).astype("f"), RNG.normal(size=6).astype("f")
+
+
+def damped_step(jacobian, residuals, radius):
+    columns = jnp.column_stack([jacobian, residuals])
+    return levenberg_marquardt.damped_step(columns.T @ columns, jnp.float32(radius), 8).offset
 
 
 @jax.jit

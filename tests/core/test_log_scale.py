@@ -73,7 +73,7 @@ def test_draws_are_log_normal_with_a_sigma_that_does_not_depend_on_the_unit(unit
 
 def test_traced_values_that_are_not_positive_are_reported():
     starts = np.array([1, 0, -1, 1, 1, 1e10], "float32")
-    lowers = np.array([0.5, -np.inf, -np.inf, 0, -1, 1.0000001e10], "float32")
+    lowers = np.array([0.5, -np.inf, -np.inf, -1e-30, -1, 1.0000001e10], "float32")
 
     def status(x0, lower):
         options = {"method": liso.RandomSearch(), "bounds": (lower, None), "log_scale": True}
@@ -89,7 +89,7 @@ def test_traced_values_that_are_not_positive_are_reported():
         ({"x0": {"rate": 0.0}}, r"x0\['rate'\] is 0, but with log_scale"),
         ({"x0": {"rate": -2.0}, "bounds": (1, 2)}, r"x0\['rate'\] is -2, but with log_scale"),
         ({"x0": {"rate": 1e-42}}, "at least 1.2e-38"),
-        ({"bounds": (0, 2)}, r"lower\['rate'\] is 0, .* Give None for no bound"),
+        ({"bounds": (-1, 2)}, r"lower\['rate'\] is -1, .* Give None for no bound"),
         ({"bounds": (None, -1)}, r"upper\['rate'\] is -1"),
         ({"log_scale": {"rat": True}}, "log_scale does not match x0"),
         ({"log_scale": 10}, "log_scale must hold True or False"),

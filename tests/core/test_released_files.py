@@ -42,7 +42,9 @@ def test_a_stopped_compiled_run(name, copy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["fit.npz", "host_fit.jsonl"])
+@pytest.mark.parametrize(
+    "name", ["fit.npz", "host_fit.jsonl", "finished_fit.npz", "finished_host_fit.jsonl"]
+)
 def test_a_fit(name, copy):
     fit = getattr(stored_runs, Path(name).stem)(copy(name))
     x, covariance = scipy.optimize.curve_fit(lambda t, b, a: a * np.exp(-b * t), TIMES, DATA)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from liso_jax._jax.structs import replace
 from liso_jax._methods.covariance.engine import Engine
 from liso_jax._methods.covariance.gaussian import Diagonal, Full, LowRank
 from liso_jax._methods.covariance.handlers.constraints import Constraints
@@ -23,8 +22,6 @@ from liso_jax._methods.covariance.strategy import Strategy
 from liso_jax._methods.covariance.surrogate.fits import PairFit, WindowFit
 from liso_jax._methods.covariance.surrogate.steering import Surrogate
 from liso_jax._methods.covariance.tuning import Tuning
-from liso_jax._methods.gauss_newton.descent import GaussNewton
-from liso_jax._methods.gauss_newton.multistart import Multistart
 from liso_jax._problem.task import Task
 
 _MOST_FULL = 128  # coordinates: beyond, a full covariance learns too slowly to be worth its cost
@@ -32,12 +29,6 @@ _MOST_EVOLVED = 256  # coordinates: beyond, no budget lets a population converge
 _WIDE = 128  # from this size on, one batch is enough for a fit
 _ISLAND = 256  # more points a run hardly shorten it, once they outnumber the Hessian's entries
 _FEW = 32  # noisy coordinates, up to which pairs can measure curvature
-
-
-def models_residuals(task: Task, optimizer: optax.GradientTransformation | None) -> bool:
-    """Else a fit is searched like any function, by its sum of squares."""
-    is_plain = task.lattice is None and optimizer is None
-    return task.num_residuals > 0 and is_plain and not (task.stochastic and task.limits)
 
 
 def default_size(task: Task, averages: bool) -> int:
@@ -59,10 +50,6 @@ def engine(
     xtol: float | jax.Array | None,
     ftol: float | jax.Array | None,
 ) -> Engine:
-    if models_residuals(task, optimizer):
-        count = max(size // (task.dim + 1), 1)
-        unfolded, descent = replace(task, box=None), GaussNewton(task, size // count)
-        return Engine(Multistart(unfolded, size, tuning, descent, count, xtol, ftol), Diagonal)
     is_free = task.limits is None
     if optimizer is not None or (task.stochastic and task.dim > _FEW):
         run = OneRun.around(_restricted(Separable(task, size, tuning, optimizer)))

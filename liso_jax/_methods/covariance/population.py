@@ -94,7 +94,6 @@ class Population(NamedTuple):
     outcomes: Float[Array, "1+m n"] | None
     is_told: Bool[Array, " n"]
     tags: Tags
-    residuals: Float[Array, "r n"] | None = None  # in a fit
 
     def has(self, *roles: Role) -> Bool[Array, " n"]:
         """Which points were told, and have one of these roles."""

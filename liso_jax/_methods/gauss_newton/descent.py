@@ -1,239 +1,210 @@
-"""One run of Gauss-Newton in a trust region, on a Jacobian that a Kalman filter keeps.
+"""One run of Gauss-Newton in a trust region, however it comes by its Jacobian.
 
-A batch opens with the damped step, and its other points measure slopes right beside it. Where steps
-fail and the slopes are to blame, a whole batch measures them at the centre.
+A batch opens with the damped step, and its other points measure slopes right beside it.
 """
 
+import abc
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from liso_jax._jax.structs import select
-from liso_jax._math import fold, sampling
-from liso_jax._math.linalg import matmul
 from liso_jax._math.weights import ratio
-from liso_jax._methods.covariance.population import Population, Proposal, Role, Tags
-from liso_jax._methods.gauss_newton.kalman import LinearModel
-from liso_jax._methods.gauss_newton.levenberg_marquardt import damped_step
-from liso_jax._methods.gauss_newton.penalty import Penalty
+from liso_jax._methods.gauss_newton.levenberg_marquardt import Step, damped_step
+from liso_jax._methods.gauss_newton.scales import (
+    Scales,
+    precision,
+    rounding,
+)
 from liso_jax._problem.task import Task
 
 _POOR, _GOOD = 0.1, 0.7  # of the predicted gain: DFO-LS's defaults, as are the factors of 2
-_UNIT = 5.0  # starting widths: by default that is the size of x0's entry
-_DIFFERENCE = 1e-3  # of the step: the offset that measures a slope, where noise allows
-_DOUBT = 2  # poor steps in a row, after which the slopes are looked at
-_STALE = 4.0  # steps: a slope that was measured further away is measured again
 _FIRST_NOISE = 0.01  # of the residuals, until a repeat has measured it
+BENDING = 30  # times the slopes: the most curvature that a smooth model is taken to have
+_NEAR, _NEAR_STEPS = 0.05, 3  # in standard errors: so many steps of less than this end a run
+
+
+class Told(NamedTuple):
+    """A batch, a row for each point."""
+
+    points: Float[Array, "n d"]
+    residuals: Float[Array, "n m"]  # over `scale`
+    constraints: Float[Array, "n c"] | None
+    has_value: Bool[Array, " n"]
+    scale: Scalar
 
 
 class Run(NamedTuple):
-    """Steps and offsets are in `units(centre)`."""
+    """Steps and offsets are in `scales.units`, and residuals are over the search's scale."""
 
-    centre: Float[Array, " d"]
+    centre: Float[Array, " d"]  # until the run has begun, its start
     value: Scalar  # the model's, at the centre; +inf until the start is evaluated
-    model: LinearModel
+    first: Scalar  # the greatest norm that the residuals have had there
+    model: Any
+    scales: Scales
     step: Float[Array, " d"]  # the next to try
     radius: Scalar
-    scatter: Scalar  # in starting widths: how far from `centre` the start is drawn
     poor_steps: Int[Array, ""]  # in a row
-    slopes_measured: Int[Array, ""]  # since the last step
-    noise: Scalar  # over the residuals' norm; NaN until it is measured
-    is_noise_stale: Bool[Array, ""]
-    penalty: Penalty | None
-    is_blind: Bool[Array, ""]  # it began where the function fails, and only seeks a feasible point
-
-    def merit(self, model: LinearModel) -> LinearModel:
-        """What a step minimizes."""
-        return model if self.penalty is None else self.penalty.applied(model)
+    near_steps: Int[Array, ""]  # those that promised next to nothing
+    noise: Scalar  # or jitter, over the residuals' norm. Under noise NaN until it is measured
+    is_regular: Bool[Array, ""]  # whether the Jacobian has full rank, apart from what bounds hold
+    signs: Float[Array, " d"]  # that each coordinate keeps, or 0
 
     @property
     def has_begun(self) -> Bool[Array, ""]:
         return self.value < jnp.inf
 
     @property
+    def has_converged(self) -> Bool[Array, ""]:
+        return self.near_steps >= _NEAR_STEPS
+
+    @property
     def noise_level(self) -> Scalar:
         return jnp.where(jnp.isnan(self.noise), _FIRST_NOISE, self.noise)
 
-
-def units(task: Task, centre: Float[Array, " d"]) -> Float[Array, " d"]:
-    """The length over which a coordinate is taken to bend the residuals. It grows with x."""
-    growth = jnp.maximum(jnp.abs(centre) / jnp.maximum(jnp.abs(task.x0), task.near_widths), 1)
-    is_log = False if task.log_scale is None else task.log_scale.is_log
-    return _UNIT * task.near_widths * jnp.where(is_log, 1, growth)
-
-
-def free_coordinates(task: Task) -> Bool[Array, " d"]:
-    """Those that can move a little: not whole, and not between equal bounds."""
-    is_free = jnp.ones(task.dim, bool) if task.box is None else task.box.lower < task.box.upper
-    return jnp.asarray(is_free if task.lattice is None else is_free & ~task.lattice.is_whole)
-
-
-def precision(task: Task) -> float:
-    """Of the coarsest floats that a residual is computed from."""
-    return float(max(jnp.finfo(each).eps for each in (*task.layout.dtypes, task.value_dtype)))
+    @property
+    def norm(self) -> Scalar:
+        return jnp.where(self.has_begun, self.value, 0) ** 0.5
 
 
 @dataclasses.dataclass(frozen=True)
-class GaussNewton:
-    """The strategy, for batches of `size` points. It keeps inside the bounds by itself."""
+class Descent(abc.ABC):
+    """The trust region, for batches of `size` points. It keeps inside the bounds by itself."""
 
     task: Task
     size: int
+    stops_early: bool
 
-    def start(self, centre: Float[Array, " d"], scatter: Scalar) -> Run:
-        task, zero, count = self.task, jnp.zeros((), self.task.dtype), jnp.zeros((), jnp.int32)
-        rows = task.num_residuals + (task.limits.count if task.limits else 0)
-        return Run(
-            centre=centre,
-            value=zero + jnp.inf,
-            model=LinearModel.blank(rows, free_coordinates(task), task.dtype),
-            step=0 * centre,
-            radius=zero + 1,
-            scatter=scatter,
-            poor_steps=count,
-            slopes_measured=count,
-            noise=zero + jnp.nan if task.stochastic else zero,
-            is_noise_stale=jnp.array(task.stochastic),
-            penalty=Penalty.start(task.limits, zero) if task.limits else None,
-            is_blind=jnp.array(False),
-        )
+    def start(self, centre: Float[Array, " d"], signs: Array, spent: Any = None) -> Run:
+        """`spent` is the model of a run that has ended."""
+        task, zero, count = self.task, np.zeros((), self.task.dtype), np.int32(0)
+        fields: dict[str, Any] = {
+            "value": zero + np.inf,
+            "first": zero,
+            "model": self._blank(spent),
+            "scales": Scales.start(task, centre, _FIRST_NOISE * task.stochastic),
+            "step": np.zeros(task.dim, task.dtype),
+            "radius": zero + 1,
+            "poor_steps": count,
+            "near_steps": count,
+            "noise": zero + np.nan if task.stochastic else zero,
+            "is_regular": np.False_,
+        }
+        return Run(centre=centre, signs=signs, **fields)
 
-    def propose(self, run: Run, key: jax.Array) -> Proposal:
-        task, unit, model = self.task, units(self.task, run.centre), run.model
-        normals = sampling.normal(key, (task.dim, self.size), task.dtype)
-        length = jnp.linalg.norm(run.step)
-        variances = jnp.where(free_coordinates(task), model.slope_variances, -1)
-        doubts = run.poor_steps >= _DOUBT
-        repeats = run.has_begun & run.is_noise_stale & (doubts | jnp.isnan(run.noise))
-        measures = model.lacks_a_slope | doubts & (variances.max() > (_STALE * length) ** 2)
-        measures &= run.has_begun & ~repeats & (run.slopes_measured < task.dim)
+    @abc.abstractmethod
+    def propose(self, run: Run) -> Float[Array, "n d"]: ...
 
-        start = fold.fold(task, run.centre + run.scatter * task.near_widths * normals[:, 0])
-        start = jnp.where(run.scatter > 0, start, run.centre)
-        site = jnp.where(repeats | measures, run.centre, task.clip(run.centre + unit * run.step))
-        site = jnp.where(run.has_begun, site, start)
-
-        # The slopes that are least known come first.
-        turns = jnp.arange(self.size) - jnp.where(measures, 0, 1)
-        is_moved = jnp.arange(task.dim)[:, None] == jnp.argsort(-variances)[turns % task.dim]
-        width = _DIFFERENCE * jnp.where(model.lacks_a_slope, run.radius, length)
-        rounding = precision(task) * jnp.abs(site) / unit
-        widths = unit * jnp.maximum(width, jnp.maximum(self._noise(run), rounding) ** 0.5)
-        moves = jnp.where(is_moved & (turns >= 0), widths[:, None] * jnp.sign(normals), 0)
-        points = site[:, None] + moves
-        points = task.clip(jnp.where(task.clip(points) == points, points, site[:, None] - moves))
-
-        role = jnp.where(repeats, Role.CENTRE.value, Role.NEWTON.value)
-        roles = jnp.where(turns < 0, role, Role.SAMPLE.value).astype(jnp.int32)
-        tags = Tags.of(normals, Role.SAMPLE)._replace(roles=roles)
-        return Proposal(points, jnp.full(self.size, jnp.inf, task.dtype), tags)
-
-    def update(self, run: Run, population: Population) -> Run:
+    @abc.abstractmethod
+    def update(self, run: Run, told: Told) -> Run:
         """Learns from a whole batch, in the order drawn."""
-        assert population.residuals is not None
-        task, counts = self.task, population.values < jnp.inf
-        points, rows = population.points.T, population.residuals.T.astype(task.dtype)
-        if run.penalty is not None:
-            run, rows, counts = self._with_levels(run, rows, population)
-        is_step, is_repeat = population.has(Role.NEWTON)[0], population.has(Role.CENTRE)[0]
-        if task.stochastic:
-            run = select(is_repeat, self._repeated(run, rows[0], counts[0]), run)
-        stepped, is_taken = self._stepped(run, points[0], rows[0], counts[0] & is_step)
-        measured = run._replace(slopes_measured=run.slopes_measured + self.size)
-        run = select(is_step, stepped, measured)
 
-        # A step that is refused still teaches the model. The slopes beside it are of no use.
-        is_new = jnp.where(np.arange(self.size) == 0, ~is_taken, is_taken | ~is_step)
-        offsets, noise = (points - run.centre) / units(task, run.centre), self._noise(run) ** 2
+    @abc.abstractmethod
+    def promise(self, run: Run) -> Scalar:
+        """The gain that the model expects of the next step. Infinite while it lacks a slope."""
 
-        def observe(model: LinearModel, point: tuple[Array, ...]) -> tuple[LinearModel, None]:
-            return model.observed(point[0], point[1], noise, point[2]), None
+    @abc.abstractmethod
+    def _blank(self, spent: Any) -> Any: ...
 
-        model, _ = jax.lax.scan(
-            observe, run.model, (offsets, rows, counts & is_new & run.has_begun)
-        )
-        return self._with_next_step(run._replace(model=model))
+    def _target(self, run: Run) -> Float[Array, " d"]:
+        x = run.centre + run.scales.units * run.step
+        return self.task.clip(jnp.where(run.signs * (x - run.centre / 10) < 0, run.centre / 10, x))
 
-    def _with_levels(
-        self, run: Run, rows: Array, population: Population
-    ) -> tuple[Run, Array, Array]:
-        """The run, each point's residuals and levels, and whether it counts."""
-        assert run.penalty is not None
-        assert population.outcomes is not None
-        levels, has_failed = (
-            population.outcomes[1:].T.astype(rows.dtype),
-            population.values == jnp.inf,
-        )
-        is_blind = jnp.where(run.has_begun, run.is_blind, has_failed[0])
-        penalty = run.penalty.after_failures(levels, has_failed & ~is_blind)
-        counts = jnp.isfinite(levels).all(1) & (is_blind | ~has_failed)
-        rows = jnp.hstack([jnp.where(is_blind, 0, rows), levels])
-        return run._replace(penalty=penalty, is_blind=is_blind), rows, counts
+    def _beside(self, run: Run, site: Float[Array, " d"]) -> Float[Array, " d"]:
+        """Where each coordinate goes to measure its slope. At a bound, or at 0, it turns round."""
+        move = run.scales.units * jnp.where(site < 0, -run.scales.widths, run.scales.widths)
+        is_barred = (self.task.clip(site + move) != site + move) | (run.signs * (site + move) < 0)
+        return self.task.clip(jnp.where(is_barred, site - move, site + move))
 
-    def _with_next_step(self, run: Run) -> Run:
-        task, model = self.task, run.model
-        is_sound = jnp.isfinite(model.coefficients.sum() + model.covariance.sum())
-        model = model._replace(coefficients=jnp.where(is_sound, model.coefficients, 0))
-        if run.penalty is not None:
-            rounding = 8 * precision(task) * (jnp.abs(run.centre) / units(task, run.centre) + 0.1)
-            rounding += _DIFFERENCE * run.is_blind
-            run = run._replace(penalty=run.penalty.reweighted(model, rounding))
-        merit, is_held = run.merit(model), jnp.zeros(task.dim, bool)
-        if task.box is not None:  # a bound holds a coordinate that the gradient pushes against it
-            rises = matmul(merit.residuals, merit.jacobian) > 0
-            is_held = jnp.where(rises, run.centre <= task.box.lower, run.centre >= task.box.upper)
-        step = damped_step(jnp.where(is_held, 0, merit.jacobian), merit.residuals, run.radius)
-        penalty, value = run.penalty, model.value
-        if penalty is not None:
-            value, (penalty, step) = penalty.standing(model), penalty.along(model, step, is_held)
-        value = jnp.where(run.has_begun & is_sound, value, jnp.inf)
-        return run._replace(model=model, value=value, step=step, penalty=penalty)
+    def _rounding(self, run: Run) -> Scalar:
+        return rounding(self.task, run.centre, run.norm, run.scales.units, run.scales.effects)
 
-    def _stepped(
-        self, run: Run, point: Float[Array, " d"], residuals: Array, counts: Array
+    def _blur(self, run: Run) -> Scalar:
+        """The norm of what noise or rounding adds to the residuals."""
+        return jnp.maximum(self._rounding(run), run.noise_level * run.norm)
+
+    def _judged(
+        self, run: Run, length: Scalar, gain: Scalar, hoped: Scalar, counts: Array
     ) -> tuple[Run, Bool[Array, ""]]:
-        """After a step to `point`, and whether it was taken. The filter's values decide."""
-        unit, noise = units(self.task, run.centre), self._noise(run)
-        step = jnp.where(run.has_begun, (point - run.centre) / unit, 0)
-        predicted = run.model.moved(step)
-        model = predicted.observed(0 * step, residuals, noise**2, counts)
-        before, hoped, after = (run.merit(each).value for each in (run.model, predicted, model))
-        is_taken = counts & (~run.has_begun | (after < before))
-        quality = jnp.where(is_taken & (hoped < before), ratio(before - after, before - hoped), 0)
-
-        length, finest = jnp.linalg.norm(step), noise**0.5
+        """After a step, and whether it is taken: on the model's word, if jitter hides its gain."""
+        task, blur = self.task, self._blur(run)
+        doubt = 0 if task.stochastic else 2 * blur * run.norm / task.num_residuals**0.5
+        is_taken = counts & ((gain > 0) | (jnp.maximum(hoped, -gain) < doubt))
+        quality = jnp.where(is_taken & (hoped > 0), gain / hoped, 0)
+        finest = self._noise(run) ** 0.5
         shrunk = jnp.maximum(jnp.clip(length, run.radius / 5, run.radius) / 2, finest)
         radius = jnp.where(quality > _GOOD, jnp.maximum(run.radius, 2 * length), run.radius)
         radius = jnp.where(quality > _POOR, radius, shrunk)
         poor_steps = jnp.where((quality > _POOR) & (length > finest), 0, run.poor_steps + 1)
-        judged = run._replace(radius=radius, poor_steps=poor_steps, slopes_measured=0 * poor_steps)
-        penalty = run.penalty and run.penalty.after_step(counts)
-        judged = judged._replace(is_noise_stale=jnp.array(self.task.stochastic), penalty=penalty)
-        run = select(run.has_begun, judged, run)
-        model = model.rescaled(units(self.task, point) / unit)
-        moved = run._replace(centre=point, value=model.value, model=model)
-        return select(is_taken, moved, run), is_taken
+        return run._replace(radius=radius, poor_steps=poor_steps), is_taken
 
-    def _repeated(self, run: Run, residuals: Array, counts: Array) -> Run:
-        """With the noise that a second evaluation of the centre shows."""
-        squared = ratio(((residuals - run.model.residuals) ** 2).sum(), 2 * run.value)
-        noise = jnp.where(jnp.isnan(run.noise), squared, (run.noise**2 + squared) / 2) ** 0.5
-        return run._replace(
-            noise=jnp.where(counts, noise, run.noise_level),
-            is_noise_stale=jnp.array(False),
-            slopes_measured=run.slopes_measured - 1,
+    def _jitter(self, run: Run, miss: Array, doubt: Array) -> Array:
+        """What a point shows of it, that misses the model by more than bending can explain.
+
+        `doubt` is what a curvature as large as the slopes would make it miss by.
+        """
+        is_rough = miss > BENDING * run.scales.effects.max() * doubt + 4 * self._blur(run)
+        return jnp.where(is_rough & (miss < run.norm) & ~run.scales.tries.any(), miss / 2**0.5, 0)
+
+    def _with_jitter(self, run: Run, jitter: Scalar) -> Run:
+        """If any has shown, the slopes are measured again, and the trust region opens again."""
+        scales = run.scales.for_jitter(self.task, jitter, run.first)
+        radius = jnp.maximum(run.radius, 5 * jnp.abs(scales.widths).max())
+        noise, none = jnp.minimum(ratio(jitter, run.norm), 1), jnp.int32(0)
+        rough = run._replace(
+            scales=scales, radius=radius, noise=noise, near_steps=none, poor_steps=none
         )
+        return select(jitter > 0, rough, run)
+
+    def _rescaled(
+        self, run: Run, effects: Array, is_measured: Array, scale: Scalar
+    ) -> tuple[Run, Float[Array, " d"], Bool[Array, " d"]]:
+        """With new units. Also by how much each is longer, and which slopes to measure again."""
+        first, noise = jnp.maximum(run.first, run.norm), run.noise_level * run.norm
+        scales, is_doubted = run.scales.after(
+            self.task, run.centre, effects, is_measured, (first, run.norm, noise), scale
+        )
+        return run._replace(scales=scales, first=first), scales.units / run.scales.units, is_doubted
+
+    def _solved(
+        self, run: Run, products: Float[Array, "d+1 d+1"], iterations: int
+    ) -> tuple[Step, Bool[Array, " d"]]:
+        """The step, and the coordinates that a bound holds."""
+        is_held, box = jnp.zeros(self.task.dim, bool), self.task.box
+        if box is not None:  # the gradient pushes them against it
+            is_held = jnp.where(
+                products[-1, :-1] > 0, run.centre <= box.lower, run.centre >= box.upper
+            )
+            is_out = jnp.append(is_held, False)
+            products = jnp.where(is_out[:, None] | is_out, 0, products)
+        return damped_step(products, run.radius, iterations), is_held
+
+    def _nearness(self, run: Run, promise: Scalar, scale: Scalar) -> Int[Array, ""]:
+        """How many near steps one counts for, if it promises this much."""
+        task, eps = self.task, precision(self.task)
+        variance = task.criterion.tolerance(run.value, task.num_residuals, task.dim, scale)
+        grain = self._rounding(run) + eps * run.scales.effects.max()
+        noise = 2 * run.noise_level**2 * run.value * task.dim / task.num_residuals
+        is_near = promise <= jnp.maximum(_NEAR**2 * variance + noise, (2 * grain) ** 2)
+        is_there = promise <= (1e-7 + eps**0.5) * variance
+        return jnp.where(is_there, _NEAR_STEPS, is_near).astype(jnp.int32)
+
+    def _with_step(self, run: Run, step: Float[Array, " d"], turns: Bool[Array, " d"]) -> Run:
+        length = jnp.linalg.norm(step)
+        scales = run.scales.for_step(
+            self.task, run.centre, length, self._rounding(run), self._noise(run), turns
+        )
+        return run._replace(step=step, scales=scales)
 
     def _noise(self, run: Run) -> Scalar:
         """In units of the curvature, which is taken to be as large as the slopes.
 
         Its root is the offset at which noise and curvature spoil a difference equally.
         """
-        size = run.model.value**0.5
-        slopes = jnp.linalg.norm(run.model.jacobian) / self.task.dim**0.5
-        share = jnp.where(run.model.lacks_a_slope, 1, ratio(size, slopes))
+        slopes = jnp.linalg.norm(run.scales.effects) / self.task.dim**0.5
+        slopes = jnp.where(run.scales.tries.any(), run.first, slopes)
+        share = jnp.where(slopes > 0, run.norm / slopes, 1)
         return jnp.clip(run.noise_level * share, precision(self.task), _POOR)

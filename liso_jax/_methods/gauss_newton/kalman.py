@@ -66,6 +66,15 @@ class LinearModel(NamedTuple):
         coefficients = self.coefficients + jnp.outer(surprise, gain)
         return LinearModel(coefficients, (covariance + covariance.T) / 2)
 
+    def surprise(
+        self, offset: Float[Array, " d"], residuals: Array, count: int
+    ) -> tuple[Scalar, Scalar]:
+        """How far the first `count` residuals at `offset` miss the model, and how far they may."""
+        features = jnp.append(1, offset)
+        miss = (residuals - matmul(self.coefficients, features))[:count]
+        variance = (features * matmul(self.covariance, features)).sum() + (offset**2).sum() ** 2
+        return jnp.linalg.norm(miss), variance**0.5
+
     def moved(self, step: Float[Array, " d"]) -> "LinearModel":
         """Around a new centre. The slopes drift by H s, and so the residuals by s' H s / 2."""
         row, length = jnp.append(1, step), (step**2).sum()
@@ -80,3 +89,10 @@ class LinearModel(NamedTuple):
     def rescaled(self, growth: Float[Array, " d"]) -> "LinearModel":
         """For units that are longer by `growth`."""
         return self._replace(coefficients=self.coefficients * jnp.append(1, growth))
+
+    def forgetting(self, slopes: Bool[Array, " d"]) -> "LinearModel":
+        """Without what it knows of these slopes."""
+        is_lost = jnp.append(False, slopes)
+        covariance = jnp.where(is_lost[:, None] | is_lost, 0, self.covariance)
+        unknown = jnp.diag(_UNKNOWN * is_lost.astype(covariance.dtype))
+        return LinearModel(jnp.where(is_lost, 0, self.coefficients), covariance + unknown)

@@ -1,38 +1,55 @@
 """The step that minimizes |r + J s| inside a ball."""
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
 
-from liso_jax._math.linalg import matmul
+from liso_jax._math.gram import batch_last, eliminate
 from liso_jax._math.weights import ratio
 
-_ITERATIONS = 8  # of Newton's method, which rises to the root and as a rule needs three
-# Beyond this a GPU's SVD takes the fits of a vmap in turn, and stores rows² numbers for each.
-_MOST_ROWS = 32
+
+class Step(NamedTuple):
+    offset: Float[Array, " d"]
+    promise: Scalar  # the gain of the step without damping
+    is_regular: Bool[Array, ""]  # whether J's columns that are not zero are independent
 
 
-def damped_step(
-    jacobian: Float[Array, "m d"], residuals: Float[Array, " m"], radius: Scalar
-) -> Float[Array, " d"]:
-    """-(J'J + damping I)^-1 J'r, with the least damping that keeps it within `radius`.
+def damped_step(gram: Float[Array, "d+1 d+1"], radius: Scalar, iterations: int) -> Step:
+    """-(J'J + damping I)^-1 J'r, with about the least damping that keeps it within `radius`.
 
-    It is also the mean of exp(-alpha |r + J s|²) times a normal density of s: a Laplace average.
+    `gram` is that of J's columns and then r. The step is also the mean of exp(-alpha |r + J s|²)
+    times a normal density of s: a Laplace average.
     """
-    if len(residuals) > _MOST_ROWS:
-        triangle = jnp.linalg.qr(jnp.column_stack([jacobian, residuals]), mode="r")
-        jacobian, residuals = triangle[:, :-1], triangle[:, -1]
-    left, singular, right = jnp.linalg.svd(jacobian, full_matrices=False)
-    shares = ratio(singular, singular[0])
-    pull = shares * ratio(matmul(residuals, left), singular[0])
+    return _solver(iterations)(gram, radius)
 
-    def improved(_: int, damping: Scalar) -> Scalar:
-        """Newton's method on 1 / |s| = 1 / radius, which is nearly linear in the damping."""
-        step = pull / (shares**2 + damping)
-        length = jnp.linalg.norm(step)
-        slope = (ratio(step, length) ** 2 / (shares**2 + damping)).sum()
-        return damping + ratio(jnp.maximum(length / radius - 1, 0), slope)
 
-    least = jnp.asarray(jnp.finfo(jacobian.dtype).eps ** 1.5)
-    step = pull / (shares**2 + jax.lax.fori_loop(0, _ITERATIONS, improved, least))
-    return -matmul(step, right) * jnp.minimum(ratio(radius, jnp.linalg.norm(step)), 1)
+@functools.cache
+def _solver(iterations: int) -> Callable[[Array, Array], Step]:
+    def solve(gram: Array, radius: Array) -> Step:
+        dim, eps = len(gram) - 1, jnp.finfo(gram.dtype).eps
+        is_diagonal = np.eye(dim + 1, dtype=bool).reshape(dim + 1, dim + 1, *[1] * radius.ndim)
+        rounding = 2 * eps * jnp.where(is_diagonal, gram, 0).sum(0)
+
+        def improved(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            """Newton's method on 1 / |s| = 1 / radius, which is nearly linear in the damping."""
+            damping, _, promise, is_regular = carry
+            axes, pivots = eliminate(gram + is_diagonal * (damping + 2 * rounding), rounding[:dim])
+            step = axes[:dim, dim]
+            length = (step**2).sum(0) ** 0.5
+            along = (axes[:dim, :dim] * ratio(step, length)[:, None]).sum(0)
+            slope = jnp.where(pivots[:dim] > rounding[:dim], along**2 / pivots[:dim], 0).sum(0)
+            promise = jnp.where(turn == 0, -(step * gram[:dim, dim]).sum(0), promise)
+            is_regular &= (turn > 0) | (pivots >= 15 * rounding)[:dim].all(0)
+            damping += ratio(jnp.maximum(length / radius - 1, 0), slope)
+            return damping, step * (radius / jnp.maximum(length, radius)), promise, is_regular
+
+        zero = jnp.zeros_like(radius)
+        first = zero, jnp.zeros_like(rounding[:dim]), zero, zero == 0
+        return Step(*jax.lax.fori_loop(0, iterations, improved, first)[1:])
+
+    return batch_last(solve)

@@ -52,6 +52,11 @@ class Penalty(NamedTuple):
     def slopes(self, model: LinearModel) -> Float[Array, "c d"]:
         return self._parts(model)[1].jacobian
 
+    def balanced(self, model: LinearModel) -> Float[Array, "m+c d"]:
+        """The Jacobian, with each constraint's row about as long as the residuals' together."""
+        own, levels = self._parts(model)
+        return jnp.vstack([own.jacobian, self.weights[:, None] / _STIFFNESS * levels.jacobian])
+
     def reweighted(self, model: LinearModel, rounding: Float[Array, " d"]) -> "Penalty":
         """For today's slopes. `rounding` is that of the centre, in the units of a step."""
         own, levels = self._parts(model)

@@ -1,0 +1,1 @@
+"""The last phase of a fit: it measures the Jacobian, for the errors and for the verdict."""
