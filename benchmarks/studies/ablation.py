@@ -72,6 +72,7 @@ SUITES = {
         "small runs": {"small_share": 0.0, "head_start": 0.0},
         "sweeps": NO_SWEEPS,
         "a last polish": {"polish_per_dim": 0.0, "polish_batches": 0.0},
+        "a stalled run narrows": {"cooling": 0.0},
         "a hopeless run ends": {"hopeless": 0.0},
         "a creeping run ends": {"tiny": 0.0},
     }),

@@ -302,8 +302,8 @@ def test_runs_follow_each_other_as_the_manual_says():
 def test_islands_and_restarts_wrap_any_strategy():
     task = task_of(3)
     exact = Exact(task, 6, TUNING, Surrogate(None, TUNING), is_wide=False, backtracks=False)
-    nested = Bipop.around(OneRun.around(exact), sweeps=False, polishes_gains=False)
-    nested = Bipop.around(nested, sweeps=False, polishes_gains=False)
+    nested = Bipop.around(OneRun.around(exact), sweeps=False, cools=True, polishes_gains=False)
+    nested = Bipop.around(nested, sweeps=False, cools=True, polishes_gains=False)
 
     def search(inner):
         engine = Engine(Islands(task, 12, TUNING, inner, 2), Full)

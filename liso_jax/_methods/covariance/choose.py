@@ -68,6 +68,7 @@ def engine(
         _restricted(Exact(task, share, tuning, surrogate, is_wide, backtracks)),
         # A sweep gains one coordinate a batch, and evaluates its centre in each.
         sweeps=is_free and not is_wide and task.may_repeat,
+        cools=is_free,
         polishes_gains=not is_free and task.lattice is not None,
         xtol=xtol,
         ftol=ftol,

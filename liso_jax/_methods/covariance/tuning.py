@@ -40,9 +40,8 @@ class Tuning:
     small_share: float = 0.7  # batches for small runs, for each of a large run
     polish_per_dim: float = 100.0  # evaluations that the end of the budget keeps for a polish
     polish_batches: float = 20.0  # likewise, if that is more
-    evolution_room: float = (
-        400.0  # evaluations a coordinate: the least before a population, and for it
-    )
+    cooling: float = 0.2  # of log sigma in a generation, as patience runs out
+    evolution_room: float = 400.0  # evaluations a coordinate, both before a population and for it
 
     # Line searches
     sweep_trial: float = 10.0  # evaluations a coordinate

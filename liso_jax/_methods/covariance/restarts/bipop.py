@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from liso_jax._jax.repeating import if_needed
 from liso_jax._jax.structs import select
+from liso_jax._math.linalg import computed_once
 from liso_jax._methods.covariance.gaussian import Gaussian, first_gaussian, somewhere_new
 from liso_jax._methods.covariance.population import Population, Proposal, Role
 from liso_jax._methods.covariance.restarts.progress import Progress, is_sound, patience, trails
@@ -73,6 +74,7 @@ class Restarting(NamedTuple, Generic[Memory]):
 @dataclasses.dataclass(frozen=True)
 class Bipop(Wrapper[Restarting[Memory]]):
     sweeps: bool
+    cools: bool
     polishes_gains: bool  # each one, for where the least merit may never be feasible
     xtol: float | jax.Array | None = None
     ftol: float | jax.Array | None = None
@@ -109,6 +111,12 @@ class Bipop(Wrapper[Restarting[Memory]]):
         own = population.of_run(plan.number)
         new, best, summary = self.inner.update(self._unwrapped(run), own, best, clock)
         progress = progress.after(self, new, summary, new.record.values, best.value, self._may_stop)
+        if self.cools:
+            # Among ripples a run's steps are random, which gives sigma no reason to fall. It would
+            # end without having gone down into any of the minima around it.
+            cooling = (tuning.cooling * progress.stalled / patience(self)).astype(self.task.dtype)
+            cooling *= new.learning_rate * summary.weights.has_signal
+            new = new._replace(gaussian=new.gaussian.scaled(-computed_once(cooling)))
         must_sweep = self._tests_separability(plan) & looks_separable(own, tuning)
         memory = Restarting(
             new.memory, progress, plan.after_batch(tuning.small_share), first, lines
