@@ -5,6 +5,7 @@ though `independent_tails` prompted one part of the mixture.
 A density takes points along the last axis, in NumPy.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -139,6 +140,43 @@ def unlike_peaks(dim):
     """Ten units apart along one axis, and each wide where the other is narrow."""
     axis, widths = np.eye(dim)[0], np.linspace(0.4, 1.2, dim)
     return peaks([0.6, 0.4], [-4 * axis, 6 * axis], [widths, widths[::-1]], np.full(dim, -2.0))
+
+
+def narrow_peak(dim, first=normal, width=0.5, distance=6):
+    """Half of the mass is in a narrow normal, away from the start and from a wider peak."""
+    centre = distance * rotation(dim)[0]
+
+    def log_density(x):
+        second = normal((x - centre) / width) - dim * np.log(width)
+        return np.logaddexp(first(x), second) - np.log(2)
+
+    std = np.sqrt((1 + width**2) / 2 + centre**2 / 4)
+    return Density(log_density, centre / 2, std, centre, -centre / distance)
+
+
+def narrow_beside_logistic(dim):
+    law = stats.logistic(scale=3**0.5 / np.pi)
+    return narrow_peak(dim, lambda x: law.logpdf(x).sum(-1))
+
+
+def permuted(dim):
+    """A peak at each order of `dim` means, three apart: a mixture model whose labels can switch."""
+    centres = np.array(list(itertools.permutations(3.0 * np.arange(dim) - 1.5 * (dim - 1))))
+    shares = np.full(len(centres), 1 / len(centres))
+    return peaks(shares, centres, np.full(centres.shape, 0.2), np.zeros(dim))
+
+
+def regression(dim):
+    """On 120 rows of correlated columns of size 100: the mode is thousands of deviations away."""
+    random = np.random.default_rng(dim)
+    columns = 100 * (0.3 * random.normal(size=(120, dim)) + random.normal(size=(120, 1)))
+    data = columns @ np.linspace(-2, 3, dim) + random.normal(size=120)
+    mode = np.linalg.lstsq(columns, data, rcond=None)[0]
+    factor = np.linalg.cholesky(np.linalg.inv(columns.T @ columns))
+    spread = np.linalg.norm(factor, axis=1)
+    around = mapped(normal, 0, 1, 0, factor)
+    shift = around.mean - mode
+    return Density(lambda x: around.log_density(x + shift), mode, spread, mode, np.zeros(dim))
 
 
 def funnel(dim):

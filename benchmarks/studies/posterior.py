@@ -2,11 +2,16 @@
 
 python -m benchmarks posterior                 errors at 2,000 evaluations a coordinate
 python -m benchmarks posterior --failures      whether it knows when it has failed
+python -m benchmarks posterior --modes         whether it finds far, equal and narrow modes
+python -m benchmarks posterior --first-call    CPU time in a new process, beside NumPyro's NUTS
 python -m benchmarks posterior --lynx-hare     against a long run of NumPyro's NUTS
 """
 
 import argparse
 import functools
+import os
+import subprocess
+import sys
 
 import emcee
 import jax
@@ -14,11 +19,20 @@ import jax.numpy as jnp
 import numpy as np
 
 import liso_jax as liso
+from benchmarks import ROOT
 from benchmarks.problems import densities, lynx_hare_density
 
 TINY = ["--sets HELD_OUT --dims 2 --seeds 1 --budget 100"]
 FIRST_SEED = 100  # lower ones were used in tuning
 WRONG = 0.25  # an error in a mean, a deviation or the log-evidence that must not pass as success
+OUTCOMES = "| densities | d | budget | success and right | no success | success and wrong |\n"
+OUTCOMES += "|---" * 6 + "|"
+FIRST_CALLS = (
+    "import liso_jax; liso_jax.posterior(f, x0, key=key, budget=8000).mean.block_until_ready()",
+    "from numpyro.infer import MCMC, NUTS; kernel = NUTS(potential_fn=lambda x: -f(x))\n"
+    "chain = MCMC(kernel, num_warmup=1000, num_samples=1000, progress_bar=False)\n"
+    "chain.run(key, init_params=x0); chain.get_samples().block_until_ready()",
+)
 
 
 @functools.cache
@@ -67,6 +81,7 @@ def errors(density, mean, std):
 def beside_emcee(options, seeds):
     print("| density | d | mean | std | emcee's mean | emcee's std | ratios | evidence | success |")
     print("|---" * 9 + "|")
+    scores = []
     for make in (make for name in options.sets for make in getattr(densities, name)):
         for dim in options.dims:
             density, budget = make(dim), options.budget * dim
@@ -78,6 +93,41 @@ def beside_emcee(options, seeds):
             cells.append(f"{max(abs(run.log_evidence) for run in runs):.3f}")
             cells.append(f"{sum(run.success for run in runs)} of {len(runs)}")
             print(f"| {make.__name__} | {dim} | {' | '.join(cells)} |", flush=True)
+            scores += [abs(run.log_evidence) / run.log_evidence_error for run in runs]
+    one, two = (np.mean(np.array(scores) < count) for count in (1, 2))
+    print(f"log_evidence is within one error in {one:.0%} of runs, and within two in {two:.0%}")
+
+
+def count_outcomes(name, makers, dim, budget, seeds):
+    counts = np.zeros(3, int)
+    for density in (make(dim) for make in makers):
+        for seed in seeds:
+            run = program(dim, budget * dim)(density, seed)
+            worst = np.max([*errors(density, run.mean, run.std), abs(run.log_evidence)])
+            counts[1 if not run.success else 0 if worst < WRONG else 2] += 1
+    print(f"| {name} | {dim} | {budget * dim:,} | {' | '.join(map(str, counts))} |", flush=True)
+
+
+def modes(options, seeds):
+    print(OUTCOMES)
+    cases = [(densities.regression, 4), (densities.regression, 8)]
+    cases += [(densities.permuted, 3), (densities.permuted, 4)]
+    cases += [(densities.narrow_peak, 4), (densities.narrow_peak, 8)]
+    cases += [(densities.narrow_beside_logistic, 4), (densities.narrow_beside_logistic, 8)]
+    for make, dim in cases:
+        count_outcomes(make.__name__, [make], dim, options.budget, seeds)
+
+
+def first_call(options, seeds):
+    def seconds(call):
+        code = "import time, jax, jax.numpy as jnp; key, x0 = jax.random.key(0), jnp.zeros(4)\n"
+        code += "f = lambda x: -jnp.sum((x - 2) ** 2 * jnp.arange(1, 5)) / 2\n"
+        code += f"{call}\nprint(time.process_time())"
+        env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+        return float(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=env))
+
+    ours, theirs = np.min([[seconds(call) for call in FIRST_CALLS] for _ in seeds], 0)
+    print(f"CPU time: posterior {ours:.1f} s, NUTS {theirs:.1f} s, ratio {ours / theirs:.2f}")
 
 
 def failures(options, seeds):
@@ -86,16 +136,9 @@ def failures(options, seeds):
     cases += [("improper", densities.IMPROPER, dim, 2000) for dim in (2, 8)]
     cases += [("held out", ordinary, 8, budget) for budget in (25, 250)]
     cases += [("held out", ordinary, 100, 200)]
-    print("| densities | d | budget | success and right | no success | success and wrong |")
-    print("|---" * 6 + "|")
+    print(OUTCOMES)
     for name, makers, dim, budget in cases:
-        counts = np.zeros(3, int)
-        for density in (make(dim) for make in makers):
-            for seed in seeds[: 1 if dim == 100 else None]:
-                run = program(dim, budget * dim)(density, seed)
-                worst = np.max([*errors(density, run.mean, run.std), abs(run.log_evidence)])
-                counts[1 if not run.success else 0 if worst < WRONG else 2] += 1
-        print(f"| {name} | {dim} | {budget * dim:,} | {' | '.join(map(str, counts))} |", flush=True)
+        count_outcomes(name, makers, dim, budget, seeds[: 1 if dim == 100 else None])
 
 
 def lynx_hare(options, seeds):
@@ -145,10 +188,11 @@ def main():
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--budget", type=int, default=2000, help="evaluations a coordinate")
     parser.add_argument("--draws", type=int, default=20_000, help="of NUTS")
-    parser.add_argument("--failures", action="store_true")
-    parser.add_argument("--lynx-hare", action="store_true")
+    for study in failures, modes, first_call, lynx_hare:
+        flag = "--" + study.__name__.replace("_", "-")
+        parser.add_argument(flag, action="store_const", dest="study", const=study)
     options = parser.parse_args()
-    study = failures if options.failures else lynx_hare if options.lynx_hare else beside_emcee
+    study = options.study or beside_emcee
     had_x64 = jax.config.jax_enable_x64
     jax.config.update("jax_enable_x64", True)  # for all threads, since callbacks run in others
     try:

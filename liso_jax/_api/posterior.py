@@ -21,7 +21,7 @@ from liso_jax._run.job import Job
 from liso_jax._run.posterior_result import Posterior
 
 _EXACT = "the weights need the exact log-density"
-_WHOLE = "the budget fixes every stage, so a run cannot stop early or be extended"
+_WHOLE = "the budget decides which points are drawn, so a run cannot stop early or be extended"
 _INSTEAD = {
     "method": "pass sigma and batch_size directly",
     "constraints": "return -inf where they are violated",
@@ -56,21 +56,22 @@ def posterior(
 ) -> Posterior:
     """The moments, quantiles, samples and integral of a density, without its gradient.
 
-    It finds the modes with restarts of the optimizer, adapts a heavy-tailed mixture `q` to them,
+    It climbs to the modes until no more turn up, adapts a heavy-tailed mixture `q` to them,
     and weighs each draw by `density / q`. It works under `jit`, and under `vmap` over keys, starts
     and `args`. It has no derivatives.
 
     Args:
         log_density: `log_density(x, *args)` returns a scalar for one point. It need not be
-            normalised. -inf marks a point outside the support, and NaN a failure. Neither counts.
+            normalised. -inf marks a point outside the support. NaN marks a failure, and
+            failures where the density has mass are no success.
         x0: The start: any pytree of floats. It need not be near a mode.
         key: A JAX random key.
         budget: The most evaluations to spend. About 2,000 a coordinate is a good start.
         bounds: `(lower, upper)`, each a scalar, a tree like `x0`, or None. The density is 0
             outside, and is never called there. Equal bounds hold a coordinate fixed.
         args: More arguments for `log_density`. Arrays and floats are traced; the rest is static.
-        sigma: The scale of the search, as for `CovarianceLiso`. Restarts begin up to ten sigmas
-            from `x0`, so raise it to look for modes that lie farther off.
+        sigma: The scale of the search, as for `CovarianceLiso`. Modes are looked for up to
+            ten sigmas from `x0`, so raise it to find those that lie farther off.
         batch_size: The points evaluated at once. By default about a 48th of the budget. Wider
             batches leave fewer steps to adapt in.
         log_scale: True, or booleans like `x0`: work on the logarithm of these positive numbers.

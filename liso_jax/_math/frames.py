@@ -1,9 +1,10 @@
-"""Affine frames, and a Cholesky factorisation that calls no solver."""
+"""Affine frames."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._math.linalg import diagonal, matmul
@@ -21,22 +22,16 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, centre: Float[Array, " d"], covariance: Float[Array, "d d"]) -> "Frame":
-        """By elimination, which gives the inverse too. Not finite if `covariance` is singular."""
-        identity = jnp.eye(len(centre), dtype=centre.dtype)
+        """Not finite if `covariance` is singular."""
+        identity = np.eye(len(centre), dtype=centre.dtype)
         covariance *= 1 + _JITTER * jnp.finfo(centre.dtype).eps * identity
-
-        def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:
-            row = rows[index] / jnp.sqrt(rows[index, index])
-            below = jnp.where(jnp.arange(len(rows)) > index, row[: len(rows)], 0)
-            return rows - below[:, None] * row, row
-
-        rows = jax.lax.scan(eliminate, jnp.hstack([covariance, identity]), jnp.arange(len(centre)))
-        upper, inverse = jnp.split(rows[1], 2, axis=1)
-        return cls(centre, jnp.tril(upper.T), inverse, jnp.log(diagonal(upper)).sum())
+        factor = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
+        inverse = jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        return cls(centre, factor, inverse, jnp.log(diagonal(factor)).sum())
 
     @property
     def is_sound(self) -> Bool[Array, ""]:
-        return jnp.isfinite(sum(leaf.sum() for leaf in self))
+        return jnp.isfinite(self.log_volume + (self.centre + self.inverse).sum())
 
     def whiten(self, points: Float[Array, "d n"]) -> Float[Array, "d n"]:
         return matmul(self.inverse, points - self.centre[:, None])
@@ -47,6 +42,11 @@ class Frame(NamedTuple):
     def scaled(self, size: Scalar) -> "Frame":
         log_volume = self.log_volume + len(self.centre) * jnp.log(size)
         return Frame(self.centre, self.factor * size, self.inverse / size, log_volume)
+
+    def upright(self) -> "Frame":
+        """The same shape with a triangular factor, whose axes lie near the coordinates."""
+        turn, upper = jnp.linalg.qr(self.factor.T)
+        return self._replace(factor=upper.T, inverse=matmul(turn.T, self.inverse))
 
     def seen_from(self, other: "Frame") -> "Frame":
         """This frame, in the whitened coordinates of `other`."""

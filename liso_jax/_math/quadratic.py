@@ -38,7 +38,7 @@ class Bowl(NamedTuple):
         """The mean of N(0, I) under the weights exp(-f / temperature): a damped Newton step."""
         return -matmul(self.axes, self.slopes[:, None] / (self.curvatures[:, None] + temperatures))
 
-    def least_temperature(self, radius: float) -> Scalar:
+    def least_temperature(self, radius: float | Scalar) -> Scalar:
         """To within an octave, the least at which the average lies within `radius`."""
         safe = jnp.linalg.norm(self.slopes) / radius + jnp.finfo(self.slopes.dtype).tiny ** 0.5
         tried = safe * jnp.array([*(0.5**n for n in range(15)), 1e-10], safe.dtype)

@@ -4,12 +4,14 @@ from typing import Any
 
 from liso_jax._jax.structs import struct
 from liso_jax._phases.phase import Phase
-from liso_jax._phases.posterior import stages
-from liso_jax._phases.posterior.estimates import estimate
+from liso_jax._phases.posterior.draws import Draws
+from liso_jax._phases.posterior.estimates import estimate, estimate_so_far
+from liso_jax._phases.posterior.modes import ModeSearch
 from liso_jax._phases.posterior.stage import Progress, Setting
 from liso_jax._problem.task import Task
 from liso_jax._run.plan import Plan
 from liso_jax._run.posterior_result import Posterior
+from liso_jax._run.result import Status
 
 
 @struct
@@ -24,7 +26,8 @@ class Inference(Plan):
         return Progress.first()
 
     def phases(self) -> list[Phase]:
-        return list(stages(self.setting))
+        return [ModeSearch(self.setting), Draws(self.setting)]
 
     def result(self, run: Progress, ending: Any) -> Posterior:
-        return Posterior.of(estimate(self.setting, run), self.task)
+        found = (estimate_so_far if ending == Status.STOPPED else estimate)(self.setting, run)
+        return Posterior.of(found, self.task)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from liso_jax._jax.structs import PyTree, struct
-from liso_jax._phases.posterior.draws import weights_to_indices
 from liso_jax._phases.posterior.estimates import Estimates
 from liso_jax._phases.posterior.verdict import Verdict
 from liso_jax._problem import checks
@@ -25,6 +24,7 @@ class Posterior:
         std: The standard deviations, likewise.
         covariance: A `(dim, dim)` matrix, in the order of `jax.flatten_util.ravel_pytree(x0)`.
         log_evidence: The logarithm of the density's integral inside the bounds.
+        log_evidence_error: Its standard error. The truth is within twice this in about 95% of runs.
         effective_sample_size: `1 / sum(weights ** 2)`.
         pareto_k: How heavy the weights' tail is. Above 0.7 the estimates are unreliable.
         success: Whether the estimates passed every check. If not, `message` says what to try.
@@ -38,6 +38,7 @@ class Posterior:
     std: PyTree
     covariance: jax.Array
     log_evidence: jax.Array
+    log_evidence_error: jax.Array
     effective_sample_size: jax.Array
     pareto_k: jax.Array
     success: jax.Array
@@ -46,6 +47,7 @@ class Posterior:
     num_evals: jax.Array
     num_failed: jax.Array
     _verdict: jax.Array
+    _num_modes: jax.Array
 
     @classmethod
     def of(cls, found: Estimates, task: Task) -> "Posterior":
@@ -55,6 +57,7 @@ class Posterior:
             std=layout.in_floats.unravel(found.std),
             covariance=layout.unravel_covariance(found.covariance),
             log_evidence=found.log_evidence,
+            log_evidence_error=found.log_evidence_error,
             effective_sample_size=found.ess,
             pareto_k=found.pareto_k,
             success=found.verdict == Verdict.SOUND.value,
@@ -63,18 +66,19 @@ class Posterior:
             num_evals=found.num_evals,
             num_failed=found.num_failed,
             _verdict=found.verdict,
+            _num_modes=found.num_modes,
         )
 
     @property
     def message(self) -> Any:
         """The verdict in words, or a list of them for a vmapped result. Read it outside `jit`."""
 
-        def words(verdict: int, k: float, ess: float, failed: int) -> str:
-            note = f" {failed:,} evaluations failed, and the density counts as 0 there."
-            return Verdict(verdict).message.format(k=k, ess=ess) + note * bool(failed)
+        def words(verdict: int, k: float, ess: float, failed: int, modes: int) -> str:
+            note = f" {failed:,} evaluations failed."
+            return Verdict(verdict).message.format(k=k, ess=ess, modes=modes) + note * bool(failed)
 
         facts = self._verdict, self.pareto_k, self.effective_sample_size, self.num_failed
-        return np.vectorize(words, [object])(*map(np.asarray, facts)).tolist()
+        return np.vectorize(words, [object])(*map(np.asarray, (*facts, self._num_modes))).tolist()
 
     def quantile(self, q: Any) -> PyTree:
         """Each coordinate's quantile, as a tree like `x0`. The axes of an array `q` come first."""
@@ -105,7 +109,8 @@ class Posterior:
         )
 
     def __repr__(self) -> str:
-        shown = "mean", "std", "log_evidence", "effective_sample_size", "pareto_k", "success"
+        shown = ["mean", "std", "log_evidence", "log_evidence_error"]
+        shown += ["effective_sample_size", "pareto_k", "success"]
         return f"Posterior({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
 
 
@@ -128,8 +133,12 @@ def _quantile(draws: PyTree, weights: jax.Array, q: jax.Array) -> PyTree:
 @functools.partial(jax.jit, static_argnames="size")
 def _sample(draws: PyTree, weights: jax.Array, key: jax.Array, size: int) -> PyTree:
     order_key, shift_key, mix_key = jax.random.split(key, 3)
-    # Even steps through a Sobol sequence would pick points that resemble each other.
+    # Even steps through a lattice would pick points that resemble each other.
     order = jax.random.permutation(order_key, len(weights))
     shift = 1 - jax.random.uniform(shift_key, dtype=weights.dtype)
-    chosen = jax.random.permutation(mix_key, order[weights_to_indices(weights[order], size, shift)])
+    # Systematic resampling. However the sums round, a point without weight is never chosen.
+    ends = jax.lax.cummax(jnp.where(weights[order] > 0, jnp.cumsum(weights[order]), 0))
+    places = jnp.minimum((jnp.arange(size, dtype=ends.dtype) + shift) / size * ends[-1], ends[-1])
+    indices = jnp.searchsorted(ends, places, method="scan_unrolled")
+    chosen = jax.random.permutation(mix_key, order[indices])
     return jax.tree.map(lambda leaf: jnp.where(weights.max() > 0, leaf[chosen], jnp.nan), draws)

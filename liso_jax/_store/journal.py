@@ -5,7 +5,7 @@ import functools
 import json
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -37,7 +37,7 @@ class Record(NamedTuple):
 class Section(NamedTuple):
     """A phase's lines."""
 
-    stored: list[tuple[int, Record]]  # with their index in the phase, in the order of their ends
+    stored: Iterable[tuple[int, Record]]  # by their index in the phase, in the order of their ends
     add: Callable[[int, Record, dict[str, Any]], None]  # and more fields, which no replay needs
 
 

@@ -1,6 +1,5 @@
 """`posterior` for Python functions."""
 
-import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -18,6 +17,7 @@ from liso_jax._run.inference import Inference
 from liso_jax._run.monitor import Monitor
 from liso_jax._run.posterior_result import Posterior
 from liso_jax._run.progress import Bar, Gauge
+from liso_jax._run.result import Status
 from liso_jax._store.journal import open_journal
 from liso_jax.host._domain import Tree, is_parameter
 from liso_jax.host._evaluation import Evaluator
@@ -50,13 +50,13 @@ def posterior(
     Args:
         log_density: `log_density(x, *args)` returns a number, and need not be normalised. -inf
             marks a point outside the support. NaN, a masked value or an `Exception` marks a
-            failure, which weighs nothing too. If it raises everywhere, that error is raised.
+            failure, which is no success where there is mass. If all raise, that error is raised.
         x0: The start: any pytree of floats, which `log_density` gets as NumPy values.
         key: A JAX random key.
         budget: The most evaluations to spend. About 2,000 a coordinate is a good start.
         bounds: `(lower, upper)`, each a scalar, a tree like `x0`, or None.
         args: More arguments for `log_density`.
-        sigma: The scale of the search. Restarts begin up to ten sigmas from `x0`.
+        sigma: The scale of the search. Modes are looked for up to ten sigmas from `x0`.
         batch_size: The points evaluated at once. By default about a 48th of the budget.
         log_scale: True, or booleans like `x0`: work on the logarithm of these positive numbers.
             The density, the evidence and all results stay in natural units: add no Jacobian.
@@ -69,7 +69,8 @@ def posterior(
         **refused: Any other keyword of `minimize` raises an error that says what to do instead.
 
     Returns:
-        A `liso_jax.Posterior` that holds NumPy values. Check its `success`.
+        A `liso_jax.Posterior` that holds NumPy values. Check its `success`. After Ctrl-C,
+        the one so far is the exception's `result`.
     """
     refuse(refused)
     options: Any = {"wait": checkpoint is not None, "workers": workers, "timeout": timeout}
@@ -90,7 +91,14 @@ def posterior(
         plan = Inference(Setting.of(domain.task, key, budget, batch_size))
     given = {"posterior's budget or batch_size": (int(budget), plan.setting.plan.width)}
     identify = functools.partial(identify_problem, domain, method, key, args, -1, **given)
-    monitor, run, first = Monitor(), plan.first(), 0
+    monitor, run, leg = Monitor(), plan.first(), None
+
+    def result(ending: Status) -> Posterior:
+        with on_processor(), jax.enable_x64(True):
+            last = plan.phases()[0].start(run) if leg is None else leg.stepper.finish(run)
+            found = jax.device_get(_result(plan, last, ending))
+        return jax.tree.map(lambda leaf: leaf[()], found)
+
     with (
         evaluate.supervised(x0),
         open_journal(checkpoint, identify, lambda _: domain.task, -1) as journal,
@@ -98,14 +106,14 @@ def posterior(
         runner = Runner(evaluate, domain, monitor, journal)
         runner.confirm_journal()
         monitor.bar = Bar(Gauge(plan.setting.plan.num_evals, -1), progress)
-        with contextlib.closing(monitor.bar):
+        with monitor.handing_over(lambda: result(Status.STOPPED)):
             for phase in plan.phases():
-                run, first = runner.carry_out(phase, run, key, journal.any_leg(first)), runner.count
-    with on_processor(), jax.enable_x64(True):
-        found = jax.device_get(_result(plan, run))
-    return jax.tree.map(lambda leaf: leaf[()], found)
+                run = run if leg is None else leg.stepper.finish(run)
+                leg = runner.open(phase, run, key)
+                runner.see_through(leg, journal.any_leg(runner.count))
+            return result(Status.BUDGET_SPENT)
 
 
-@jax.jit
-def _result(plan: Inference, run: Progress) -> Posterior:
-    return plan.result(run, None)
+@functools.partial(jax.jit, static_argnums=2)
+def _result(plan: Inference, run: Progress, ending: Status) -> Posterior:
+    return plan.result(run, ending)

@@ -1,5 +1,6 @@
 """The host's runner: it replays what the journal holds of a phase, and evaluates the rest."""
 
+import itertools
 import math
 import time
 import traceback
@@ -88,9 +89,14 @@ class Runner:
     def carry_out(self, phase: Phase, before: Any, key: jax.Array, section: Section) -> Any:
         """A phase that needs nothing special, from its start to its end."""
         leg = self.open(phase, before, key)
-        self.replay(leg, section)
-        self.go_on(leg, section)
+        self.see_through(leg, section)
         return leg.stepper.finish(before)
+
+    def see_through(self, leg: Leg, section: Section) -> None:
+        """Once the phase is done, any further lines of the section are the next phase's."""
+        own = itertools.takewhile(lambda _: not leg.stepper.is_done, section.stored)
+        self.replay(leg, section._replace(stored=own))
+        self.go_on(leg, section)
 
     def replay(self, leg: Leg, section: Section) -> bool:
         """Uses each stored evaluation whose point the phase draws. True if all were used."""

@@ -64,14 +64,14 @@ class TestRuns:
         assert not found.success
         assert "improper" in found.message
 
-    def test_a_point_that_raises_weighs_nothing(self, caplog):
+    def test_a_point_that_raises_where_there_is_mass_is_no_success(self, caplog):
         def half(x):
             return gamma_and_normal(x) + 0 * math.sqrt(x["shift"])
 
         found = solve(half)
-        assert found.success
+        assert not found.success
+        assert "has mass" in found.message
         assert found.mean["shift"] == pytest.approx(stats.halfnorm.mean(), abs=0.04)
-        assert found.log_evidence == pytest.approx(math.log((2 * math.pi) ** 0.5), abs=0.04)
         assert f"{found.num_failed} evaluations failed" in found.message
         assert caplog.text.count("log_density raised") == 1
 
@@ -88,6 +88,19 @@ class TestRuns:
         with ThreadPoolExecutor(3) as executor:
             assert_same(solve(gamma_and_normal, executor=executor), alone)
         assert_same(solve(lambda x: gamma_and_normal(x), workers=2), alone)
+
+    def test_ctrl_c_hands_over_the_best_point_or_the_draws_so_far(self):
+        found = []
+        for stop_at in 0, 400, 1700:
+            with pytest.raises(KeyboardInterrupt) as caught:
+                solve(Counted(stop_at))
+            found.append(caught.value.result)
+            assert not found[-1].success
+            assert "interrupted" in found[-1].message
+            assert stop_at - 50 < found[-1].num_evals <= stop_at
+        assert found[0].mean == pytest.approx(X0)
+        assert found[1].mean == pytest.approx({"rate": 3, "shift": 0}, abs=0.5)
+        assert found[2].std == pytest.approx({"rate": 3**0.5, "shift": 1}, rel=0.05)
 
     @pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
     def test_a_checkpoint_loses_no_evaluation(self, tmp_path, error):

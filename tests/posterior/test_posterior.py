@@ -53,8 +53,16 @@ RIGHT = {
         (0, 2),
     ),
     "start and mode on a bound": (lambda x: -(x - 1).sum(), 2, 1, 0, (1, INF)),
-    "fails on one side": (
-        lambda x: jnp.where(x[0] > 0, normal(x), jnp.nan),
+    "fails where it has vanished": (
+        lambda x: 4 * jnp.log(x[0]) - x[0] + normal(x[1]),
+        [5, 0],
+        [5**0.5, 1],
+        np.log(24),
+        (-INF, INF),
+    ),
+    "a hundred million sigmas wide": (lambda x: normal(x, 0, 1e8), 0, 1e8, 0, (-INF, INF)),
+    "zero on one side": (
+        lambda x: jnp.where(x[0] > 0, normal(x), -jnp.inf),
         [stats.halfnorm.mean(), 0],
         [stats.halfnorm.std(), 1],
         np.log(0.5),
@@ -78,7 +86,10 @@ WRONG = {
     "never finite": (lambda x: jnp.nan, "No draw had a finite"),
     "a pole": (lambda x: jnp.where(x[0] > 1, jnp.inf, normal(x)), "+inf"),
     "lost in an offset": (lambda x: normal(x) - 1e8, "Rounding"),
-    "many modes": (nine_peaks, "more restarts"),
+    "many modes": (nine_peaks, "new ones still turned up"),
+    "fails on one side": (lambda x: jnp.where(x[0] < 0, normal(x), jnp.nan), "has mass"),
+    "fails in a tail": (lambda x: jnp.where(x[0] < 2, normal(x), jnp.nan), "has mass"),
+    "fails at random": (lambda x: normal(x) + 0 * jnp.log(jnp.sin(1e4 * x[0]) + 0.95), "has mass"),
 }
 NAMES = [*RIGHT, *WRONG]
 
@@ -113,15 +124,25 @@ def test_moments_and_evidence_are_right(name):
     assert abs(np.log(found.std / np.array(std))).max() < 0.05
     assert abs(found.log_evidence - log_evidence).max() < 0.03
     assert ((bounds[0] < found.draws) & (found.draws < bounds[1])).all()
-    assert ((found.num_failed > 0) == (name == "fails on one side")).all()
+    assert ((found.num_failed > 0) == name.startswith("fails")).all()
     assert len(set(found.log_evidence.tolist())) == 4
 
 
+def test_the_error_of_the_evidence_covers_the_truth_and_is_not_idle():
+    scores = []
+    for name in "curved", "skewed", "heavy-tailed", "two peaks", "zero on one side":
+        for keys in jax.random.split(jax.random.key(1), (5, 4)):
+            found = run_case(name, keys=keys)
+            scores += list(abs(found.log_evidence - RIGHT[name][3]) / found.log_evidence_error)
+    assert np.mean(np.array(scores) < 2) >= 0.92
+    assert np.median(scores) > 0.2
+
+
 def test_a_step_that_overshoots_a_skewed_mode_does_not_lose_it():
-    overshooting = jax.random.split(jax.random.key(5), 600)[np.array([43, 72, 275, 302])]
-    found = run_case("skewed", keys=overshooting)
-    assert found.success.all(), found.message
-    np.testing.assert_allclose(found.mean, special.digamma(2), atol=0.03)
+    for keys in jax.random.split(jax.random.key(5), (10, 4)):
+        found = run_case("skewed", keys=keys)
+        assert found.success.all(), found.message
+        np.testing.assert_allclose(found.mean, special.digamma(2), atol=0.03)
 
 
 @pytest.mark.parametrize("name", WRONG)
@@ -238,7 +259,9 @@ def test_a_tree_with_logarithms_bounds_and_a_batch_size_under_vmap_over_args():
     np.testing.assert_allclose(found.mean["rate"], law.expect(ub=4, conditional=True), atol=0.03)
     np.testing.assert_allclose(found.log_evidence, np.log(2 * law.cdf(4)), atol=0.03)
     assert found.quantile([0.1, 0.9])["shift"].shape == (2, 2, 2)
-    assert len(sizes) * 50 == found.num_evals[0] == 6000
+    assert (found.num_evals == 6000).all()
+    sizes.clear()
+    assert run(30.0).num_evals == len(sizes) * 50 == 6000
 
 
 @pytest.mark.slow

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from liso_jax._math import shears, sobol
+from liso_jax._math import lattice_rule, shears
+from liso_jax._math.bijector import Bijector
 from liso_jax._math.frames import Frame
 from liso_jax._math.mixture import Mixture
-from liso_jax._math.opening import Opening
 from liso_jax._math.pareto import pareto_k
 from liso_jax._phases.posterior.plan import Plan
 
@@ -28,10 +28,16 @@ def test_pareto_k_is_that_of_arviz(size, k):
     assert jax.jit(pareto_k)(weights / weights.sum()) == pytest.approx(expected, abs=1e-3)
 
 
-def test_each_block_of_sobol_points_has_one_in_each_stratum():
-    points = jax.jit(lambda: sobol.points(KEY, jnp.arange(256, 512), 20, 1000, np.float32))()
-    assert (np.sort(np.floor(256 * np.array(points))) == np.arange(256)).all()
-    assert len(np.unique(np.floor(16 * np.array(points[:2])), axis=1).T) == 256
+def test_a_lattice_and_each_of_its_parts_integrate_far_better_than_random_points():
+    def part(index):
+        return lattice_rule.points(KEY, 6, 101, index, 4, np.float32)
+
+    points = np.array(jax.jit(jax.vmap(part))(jnp.arange(4)))
+    assert ((points > 0) & (points < 1)).all()
+    values = np.exp(points.mean(1))
+    errors, chance = values.mean(1) - (6 * np.expm1(1 / 6)) ** 6, values.std()
+    assert abs(errors).max() < 0.1 * chance / 101**0.5
+    assert abs(errors.mean()) < 0.02 * chance / 404**0.5
 
 
 def test_a_mixture_draws_from_its_own_density():
@@ -43,7 +49,7 @@ def test_a_mixture_draws_from_its_own_density():
     def draw():
         parts = jax.vmap(Frame.of, (0, None))(centres, jnp.array(shape))
         mixture = Mixture(parts, jnp.array([0.3, 0.7]), jnp.arange(2), shear)
-        points = mixture.sample(sobol.points(KEY, jnp.arange(2**15), 6, 2**15, np.float32))
+        points = mixture.sample(lattice_rule.points(KEY, 6, 2**15, 0, 1, np.float32))
         return points.T, mixture.measure(points)[0]
 
     points, log_q = map(np.array, draw())
@@ -75,13 +81,13 @@ def test_shears_straighten_a_turned_banana_and_leave_a_normal_alone():
 
 
 @pytest.mark.slow
-def test_the_opening_has_the_inverse_and_the_slope_that_it_states(x64):
+def test_the_bijector_has_the_inverse_and_the_slope_that_it_states(x64):
     inf = np.inf
-    opening = Opening(*jnp.array([[0, 1, -inf, -inf], [2, inf, 3, inf], [0.5, 2, 1, 1]]))
+    bijector = Bijector(*jnp.array([[0, 1, -inf, -inf], [2, inf, 3, inf], [0.5, 2, 1, 1]]))
     y = jnp.linspace(-5, 7, 25)[:, None] * jnp.ones(4)
-    x, slopes = jax.jvp(lambda y: opening.to_box(y), (y,), (jnp.ones_like(y),))
-    np.testing.assert_allclose(jax.vmap(opening.from_box)(x), y, atol=1e-8)
-    np.testing.assert_allclose(opening.log_slopes(y), np.log(slopes), atol=1e-8)
+    x, slopes = jax.jvp(lambda y: bijector.to_box(y), (y,), (jnp.ones_like(y),))
+    np.testing.assert_allclose(jax.vmap(bijector.from_box)(x), y, atol=1e-8)
+    np.testing.assert_allclose(bijector.log_slopes(y), np.log(slopes), atol=1e-8)
 
 
 def test_a_plan_spends_its_budget_in_whole_batches():
@@ -90,7 +96,8 @@ def test_a_plan_spends_its_budget_in_whole_batches():
         if size and budget < 4 * size:
             continue
         plan = Plan.of(dim, budget, size)
-        assert budget - plan.width < plan.num_evals <= budget
-        assert plan.width % plan.batch_size == plan.round_size % plan.batch_size == 0
-        assert min(plan.search_steps, plan.rounds, plan.run_size - 3) >= 1
+        assert budget - plan.size < plan.num_evals <= budget
+        assert plan.size % plan.batch_size == plan.round_size % plan.batch_size == 0
+        assert min(plan.least_search, plan.least_rounds, plan.climb_size - plan.trials) >= 1
+        assert plan.least_search <= plan.most_search
     assert Plan.of(16, 32_000, None).batch_size == 32_000 // 48

@@ -1,4 +1,7 @@
-"""Finding the modes: restarts of the optimizer side by side, then a test of which ends differ."""
+"""The search for modes: climbs side by side, until new modes no longer turn up.
+
+A climb that ends gives its points to scouts, and starts again from the most surprising of them.
+"""
 
 from typing import NamedTuple
 
@@ -7,167 +10,187 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from liso_jax._jax.structs import select, struct
+from liso_jax._jax.structs import PyTree, select, struct
 from liso_jax._math import sampling
 from liso_jax._math.frames import Frame
-from liso_jax._math.linalg import matmul
-from liso_jax._methods.covariance_liso import CovarianceLiso
-from liso_jax._methods.state import Batch, State
-from liso_jax._phases.posterior.stage import Stage
-from liso_jax._problem.task import MAX_BUDGET
+from liso_jax._phases.posterior import climb, scouts
+from liso_jax._phases.posterior.climb import Climb
+from liso_jax._phases.posterior.stage import Progress, Stage
 
-_NEAREST, _FARTHEST = 2.0, 10.0  # of the restarts from x0, in sigmas
-_OWN_SIGMA = 0.25  # of a restart's distance, so that it stays in the basin where it starts
-_LEAST_GAP = 0.02  # a coordinate. The last batch with such values has the best shape that shows
-_VALLEY = 1.0  # in log-density
-_HOPE = 10.0  # times its last batch's spread: what a run that has not converged may yet gain
-
-
-class Ends(NamedTuple):
-    """Where each run has got to."""
-
-    point: Float[Array, "r d"]
-    value: Float[Array, " r"]
-    spread: Float[Array, " r"]  # how far the last batch's median lay above it
-    cloud: Float[Array, "r n d"]  # offsets with about the mode's covariance
-
-
-class Searching(NamedTuple):
-    runs: State
-    ends: Ends
-    has_converged: Bool[Array, " r"]
-    has_varied: Bool[Array, " r"]
+_HIGHER = 1.0  # in log-density: what a climb needs over a mode to be more than a repeat of it
+_LIGHT = 6.0  # in log mass below the heaviest. A lighter mode is kept, but is no news
+_QUIET_STEPS = 8  # without news, before the search ends
+_LOOKS_PER_MODE = 2  # climbs and rounds of scouts that must end without news
+_OWED = 0.5  # of all steps: how long the search waits for its first climbs, and for high ones
 
 
 class Modes(NamedTuple):
-    """A place for each run."""
+    frames: Frame  # at the best point, with the covariance of Laplace's approximation
+    value: Float[Array, " k"]  # +inf in a spare place
 
-    frames: Frame
-    best: Float[Array, "r d"]
-    value: Float[Array, " r"]
-    finds: Int[Array, " r"]  # the runs that ended there; 0 for a repeat, or a mode without mass
-
-    def in_order(self) -> "Modes":
-        """The best first, and the spare places last."""
-        order = jnp.lexsort((self.value, self.finds == 0))
-        return jax.tree.map(lambda leaf: leaf[order], self)
+    @property
+    def log_masses(self) -> Float[Array, " k"]:
+        return jnp.where(self.value < jnp.inf, self.frames.log_volume - self.value, -jnp.inf)
 
 
-def negligible(dim: int) -> float:
-    """A mode lower by this has no mass, unless it is e^2 times as wide in every coordinate."""
-    return 20.0 + 2 * dim
+class Findings(NamedTuple):
+    """What the verdict must know of the search."""
+
+    steps: Int[Array, ""]
+    num_modes: Int[Array, ""]  # those that were news
+    is_unfinished: Bool[Array, ""]  # the highest climb
+    is_endless: Bool[Array, ""]  # a mode's width
+    is_crowded: Bool[Array, ""]  # a mode with mass found no place
+    has_looked: Bool[Array, ""]  # for long enough since the last news
+
+
+class Searching(NamedTuple):
+    climbs: Climb
+    is_scouting: Bool[Array, " r"]
+    began: Int[Array, " r"]
+    modes: Modes
+    findings: Findings
+    last_news: Int[Array, ""]
+    looks: Int[Array, ""]  # since then
+    is_done: Bool[Array, ""]
+
+    @property
+    def best(self) -> Float[Array, " d"]:
+        values = jnp.hstack([self.modes.value, self.climbs.value])
+        return jnp.vstack([self.modes.frames.centre, self.climbs.best])[values.argmin()]
 
 
 @struct
-class Restarts(Stage):
-    """One run starts at x0, and the others in opposite pairs, ever farther from it."""
+class ModeSearch(Stage):
+    @property
+    def size(self) -> int:
+        return self.setting.plan.size
 
     @property
     def steps(self) -> int:
-        return self.setting.plan.search_steps
+        return self.setting.plan.most_search
 
-    def _method(self, sigma: Array | None = None) -> CovarianceLiso:
-        return CovarianceLiso(sigma=sigma, batch_size=self.setting.plan.run_size, ftol=0.0)
+    def is_done(self, state: Progress) -> Array:
+        return state.state.is_done
+
+    def _home(self, scales: Array | np.ndarray) -> Frame:
+        widths = self.setting.widths * scales
+        axes = np.eye(len(widths), dtype=widths.dtype)
+        return Frame(self.setting.start, axes * widths, axes / widths, jnp.log(widths).sum())
 
     def _start(self, before: None) -> Searching:
-        task, plan, opening = self.setting.task, self.setting.plan, self.setting.opening
-        count, dtype = plan.restarts, task.dtype
-        y0, widths = opening.from_box(task.x0), self.setting.widths
+        task, plan = self.setting.task, self.setting.plan
+        home, zero, no = self._home(task.narrowing), jnp.int32(0), jnp.array(False)
+        unknown = jnp.full((), np.inf, task.value_dtype)
+        trials = jnp.zeros((task.dim, plan.trials), task.dtype)
 
-        pair = np.arange(count - 1) // 2
-        reach = np.geomspace(_FARTHEST, _NEAREST, count // 2, dtype=dtype)[pair, None]
-        reach = reach * self.setting.reach
-        z = sampling.normal(self._key(0), (count, task.dim), dtype)[pair]
-        z *= jax.lax.rsqrt((z * z).mean(1, keepdims=True))
-        z *= reach * (-1) ** np.arange(count - 1, dtype=dtype)[:, None]
-        scales = jnp.broadcast_to(_OWN_SIGMA * reach, z.shape)
-        scales = jnp.minimum(scales, jnp.maximum((opening.upper - opening.lower) / 8 / widths, 0.5))
-        scales = jnp.vstack([task.narrowing, scales])
-        if task.sigma.ndim == 1:
-            offsets, sigmas = widths * z, widths * scales
-        else:
-            factor = (widths / task.widths)[:, None] * task.sigma
-            offsets, sigmas = matmul(z, factor.T), scales[:, :, None] * factor
-        starts = jnp.vstack([y0, opening.mirrored(y0 + offsets)])
+        def copies(tree: PyTree, count: int) -> PyTree:
+            return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
 
-        runs = jax.vmap(lambda y, sigma: self._method(sigma).init(y, budget=MAX_BUDGET))
-        unknown = jnp.full(count, jnp.inf, task.value_dtype)
-        cloud = jnp.zeros((count, plan.run_size - 1, task.dim), dtype)
-        ends = Ends(starts, unknown, unknown, cloud)
-        return Searching(runs(starts, sigmas), ends, *jnp.zeros((2, count), bool))
-
-    def _propose(self, state: Searching, step: Array) -> tuple[Array, Batch]:
-        keys = jax.random.split(self._key(1, step), self.setting.plan.restarts)
-        batch, _ = jax.vmap(self._method().ask)(keys, state.runs)
-        return self._as_step(batch.x), batch
-
-    def _update(self, state: Searching, step: Array, notes: Batch, values: Array) -> Searching:
-        dim, values, old = self.setting.task.dim, self._by_run(values), state.ends
-        runs, info = jax.vmap(self._method().tell)(state.runs, notes, values)
-        # The first point of a batch is the surrogate's guess, and no sample.
-        samples = jnp.sort(values[:, 1:], 1)
-        finite = (samples < jnp.inf).sum(1)
-        median = samples[jnp.arange(len(samples)), finite // 2]
-        spread = jnp.where(finite > 0, median - info.best_fun, 0)
-        has_varied = state.has_varied | (spread > 0)
-        # A flat density shows its size only by its walls.
-        spread = jnp.where(~has_varied & (samples[:, -1] == jnp.inf), dim, spread)
-        cloud = notes.x[:, 1:] - notes.x[:, 1:].mean(1, keepdims=True)
-        cloud *= jnp.sqrt(dim / 2 / spread).clip(1e-3, 10).astype(cloud.dtype)[:, None, None]
-        shows_shape = (spread > _LEAST_GAP * dim) | (step == 0)
-        cloud = jnp.where(shows_shape[:, None, None], cloud, old.cloud)
-        new = Ends(
-            info.best_x, info.best_fun.astype(values.dtype), spread.astype(values.dtype), cloud
+        return Searching(
+            copies(
+                Climb(home, trials, home.centre, unknown, jnp.ones((), task.dtype), zero, zero),
+                plan.climbs,
+            ),
+            jnp.arange(plan.climbs) > 0,
+            jnp.zeros(plan.climbs, np.int32),
+            copies(Modes(home, unknown), plan.places),
+            Findings(zero, zero, no, no, no, no),
+            zero,
+            zero,
+            no,
         )
-        # A run that has converged starts again, which must not replace a mode that counts.
-        is_kept = state.has_converged & (old.value < new.value.min() + negligible(dim))
-        has_converged = is_kept | (info.converged & (spread < _LEAST_GAP * dim))
-        return Searching(runs, jax.vmap(select)(is_kept, old, new), has_converged, has_varied)
 
-    def _finish(self, state: Searching) -> Modes:
-        dim = self.setting.task.dim
-        ends = jax.tree.map(lambda leaf: leaf[jnp.argsort(state.ends.value)], state.ends)
-        size = ends.cloud.shape[1]
-        covariances = matmul(ends.cloud.mT, ends.cloud) / size
-        # Too few points show no correlations. Else the ridge only guards against rounding.
-        identity = jnp.eye(dim, dtype=covariances.dtype)
-        covariances *= identity if size <= 2 * dim else 1 + 1e-5 * identity
-        frames = jax.vmap(Frame.of)(ends.point, covariances)
-        widths = jnp.diag(self.setting.task.near_widths**2)
-        plain = jax.vmap(Frame.of, (0, None))(ends.point, widths)
-        frames = jax.vmap(lambda own, other: select(own.is_sound, own, other))(frames, plain)
-        counts = ends.value - _HOPE * ends.spread < ends.value[0] + negligible(dim)
-        return Modes(frames, ends.point, ends.value, counts.at[0].set(True).astype(jnp.int32))
+    def _propose(self, state: Searching, step: Array) -> tuple[Array, tuple[Frame, Array]]:
+        task, plan, modes = self.setting.task, self.setting.plan, state.modes
+        z = sampling.normal(self._key(step), (plan.climbs, task.dim, plan.climb_size), task.dtype)
+        turns = (step * plan.climbs + jnp.arange(plan.climbs)).astype(task.dtype)
+        is_heavy = modes.log_masses > modes.log_masses.max() - _LIGHT
+        shells = scouts.shells(self._home(self.setting.reach), modes.frames, is_heavy, turns, z)
+        stencils = jax.vmap(lambda each: climb.offsets(each, plan.climb_size))
+        frames, z = jax.vmap(select)(
+            state.is_scouting, shells, (state.climbs.frame, stencils(state.climbs))
+        )
+        points = jax.vmap(Frame.place)(frames, z).mT
+        if task.box is not None:
+            inside = self.setting.bijector.mirrored(points)
+            points = jnp.where(state.is_scouting[:, None, None], inside, points)
+        flat = points.reshape(-1, task.dim).T
+        return jnp.pad(flat, ((0, 0), (0, plan.size - flat.shape[1])), "edge"), (frames, points)
 
+    def _update(
+        self, state: Searching, step: Array, notes: tuple[Frame, Array], values: Array
+    ) -> Searching:
+        (frames, points), modes, was_scouting = notes, state.modes, state.is_scouting
+        count, size, dim = points.shape
+        values = jnp.where(values < jnp.inf, values, jnp.inf)[: count * size].reshape(count, size)
 
-@struct
-class Valleys(Stage):
-    """Two ends are different modes if the density dips on the line between them (Ursem, 1999)."""
+        def distances_from(frame: Frame) -> Array:
+            return (frame.whiten(points.reshape(-1, dim).T) ** 2).sum(0).reshape(count, size)
 
-    @property
-    def steps(self) -> int:
-        return int(self.setting.plan.restarts > 1)
+        top = modes.value.min()
+        distances = jax.vmap(distances_from)(modes.frames)
+        predicted = jnp.where(top < jnp.inf, modes.value - top, 0)[:, None, None] + distances / 2
+        surprises = scouts.surprise(values - top, predicted.min(0), dim)
+        ranking = jnp.where(was_scouting[:, None] & (top < jnp.inf), surprises, values)
+        chosen = jnp.arange(count), jnp.where(ranking < jnp.inf, ranking, jnp.inf).argmin(1)
+        found, least = points[chosen], values[chosen]
 
-    def _start(self, before: Modes) -> Modes:
-        return before.in_order()
+        climbs, is_at_top = jax.vmap(climb.advance)(state.climbs, values, found, least)
+        # The distance from the nearest known mode that the climb has not outdone.
+        covers = modes.value[:, None] < climbs.value + _HIGHER
+        apart = jnp.where(covers, distances[:, *chosen], jnp.inf).min(0)
+        is_live = ~was_scouting & (apart > max(dim, 4)) & (climbs.value < jnp.inf)
+        is_apart = apart > 9 + 2 * dim  # beyond nearly all of their mass
+        is_leading = is_live & (climbs.value < top - _HIGHER)
 
-    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The better and the worse end for each point of the step."""
+        # One climb a step becomes a mode, so that two cannot bring the same one.
+        is_last = step == self.steps - 1
+        is_ready = jnp.where(is_last & is_leading.any(), is_leading, is_live & is_at_top)
+        first = jnp.where(is_ready, climbs.value, jnp.inf).argmin()
+        new, is_new = jax.tree.map(lambda leaf: leaf[first], climbs), is_ready[first]
+        mode = Modes(new.mode, jnp.where(is_new, new.value, jnp.inf))
+        masses, mass = modes.log_masses, mode.log_masses
+        heavy = jnp.maximum(masses.max(), mass) - _LIGHT
+        is_news = is_new & (mass > heavy) & is_apart[first]
+        is_place = (np.arange(len(masses)) == masses.argmin()) & is_new & (mass > masses)
+        modes = jax.vmap(select, (0, None, 0))(is_place, mode, modes)
+
+        starts = was_scouting & (least < jnp.inf) & ~scouts.is_explained(surprises[chosen])
+        zeros = jnp.zeros(count, jnp.int32)
+        fresh = Climb(
+            frames._replace(centre=found),
+            jnp.zeros_like(climbs.trials),
+            found,
+            least,
+            jnp.ones_like(climbs.unit),
+            zeros,
+            zeros,
+        )
+        climbs = jax.vmap(select)(was_scouting, fresh, climbs)
+        is_scouting = ~(starts | (is_live & ~(is_new & (np.arange(count) == first))))
+        began = jnp.where(was_scouting, step, state.began)
+
+        old = state.findings
+        looks = jnp.where(is_news, 0, state.looks + is_scouting.sum(dtype=jnp.int32))
+        last_news = jnp.where(is_news, step, state.last_news)
+        kept = (modes.log_masses > heavy).sum(dtype=jnp.int32)
+        kept = jnp.minimum(old.num_modes + is_news, kept)
+        findings = Findings(
+            step + 1,
+            kept,
+            is_new & ~is_at_top[first],
+            old.is_endless | (is_new & new.is_endless & (mass > heavy)),
+            old.is_crowded | (is_news & (masses.min() > heavy)),
+            (kept > 0) & (looks >= _LOOKS_PER_MODE * (kept + 1)),
+        )
         plan = self.setting.plan
-        better, worse = np.triu_indices(plan.restarts, 1)
-        return np.resize(better, plan.width), np.resize(worse, plan.width)
-
-    def _propose(self, state: Modes, step: Array) -> tuple[Array, None]:
-        plan, (better, worse) = self.setting.plan, self._pairs()
-        lap = np.arange(plan.width) // (plan.restarts * (plan.restarts - 1) // 2)
-        way = ((lap + 1) * (5**0.5 - 1) / 2 % 1).astype(state.best.dtype)
-        return state.best[better].T + way * (state.best[worse] - state.best[better]).T, None
-
-    def _update(self, state: Modes, step: Array, notes: None, values: Array) -> Modes:
-        count, (better, worse) = len(state.value), self._pairs()
-        dips = values > state.value[worse] + _VALLEY
-        are_apart = jnp.tri(count, k=-1, dtype=bool).at[better, worse].max(dips)
-        leaders = jnp.argmax(~are_apart & (state.finds > 0)[:, None], 0)
-        is_own = leaders == jnp.arange(count)
-        finds = jnp.zeros_like(state.finds).at[leaders].add(state.finds)
-        return state._replace(finds=jnp.where(is_own, finds, 0))
+        is_owed = (began < plan.least_search // 2) | (is_apart & (climbs.value < top + dim))
+        is_awaited = is_leading | (is_apart & is_at_top) | (is_owed & (step < _OWED * plan.steps))
+        is_busy = (is_live & ~is_scouting & is_awaited).any()
+        is_done = findings.has_looked & (step - last_news >= _QUIET_STEPS) & ~is_busy
+        is_done |= findings.is_endless | findings.is_crowded
+        is_done &= (step + 1 >= plan.least_search) & (
+            (plan.steps - step - 1) % plan.steps_per_round == 0
+        )
+        return Searching(climbs, is_scouting, began, modes, findings, last_news, looks, is_done)

@@ -1,4 +1,4 @@
-"""How a budget is divided among the stages."""
+"""How a budget is divided between the stages."""
 
 import dataclasses
 import math
@@ -7,28 +7,29 @@ from liso_jax._math.quadratic import num_coefficients
 
 _STEPS = 48  # up to the usual budget. Beyond, their number and their width grow alike
 _USUAL_BUDGET = 2000  # a coordinate
-_SEARCH_SHARE = 0.36
-_CURVATURE_STEPS = 3  # before the scouts, and as many after
-_POINTS_PER_COEFFICIENT = 1.5
+_LEAST_SEARCH, _MOST_SEARCH = 0.33, 0.75  # shares of the steps
+_LEAST_TRIALS = 4  # the points of a climb's step that are not in its stencil
+_FEWEST_JOINED = 16  # steps, where several must join to hold one stencil
 _LEAST_SCOUTING = 24  # steps in all
-_MOST_RESTARTS = 16
-_ENOUGH_RESTARTS = 4  # the least at the usual budget. Two or three missed half of second peaks
-_MOST_ROUNDS = 25  # each weighs all the earlier points again
-_LEAST_WIDTH = 4  # the optimizer's least batch
-_LEAST_STEPS = 4  # one a stage
+_MOST_CLIMBS = 64
+_MOST_MODES = 32
+_MOST_ROUNDS = 33  # each weighs all the earlier points again
+_LEAST_WIDTH = 4
+_LEAST_STEPS = 4
 LEAST_BUDGET = _LEAST_WIDTH * _LEAST_STEPS
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    batch_size: int  # the points evaluated at once. It divides both sizes
-    width: int  # the points in a step of the stages before the draws
-    restarts: int
-    scouts: int
-    search_steps: int
-    curvature_steps: int
-    rounds: int
-    round_size: int
+    """The search takes the steps that it needs, within limits, and the draws take the rest."""
+
+    batch_size: int  # the points evaluated at once. It divides all the sizes
+    width: int  # the narrowest step. Checkpoints hold it, so its rule must not change
+    size: int  # the points in a step
+    steps: int
+    climbs: int  # side by side
+    trials: int  # of a climb in a step
+    places: int  # for modes
 
     @classmethod
     def of(cls, dim: int, budget: int, batch_size: int | None) -> "Plan":
@@ -41,49 +42,50 @@ class Plan:
                 f"budget={budget:,} is too small for batch_size={batch_size:,}: it must be at "
                 f"least {_LEAST_STEPS * width:,}, and about {_STEPS} batches are best."
             )
-        # The optimizer's surrogate is best with these: a window of points, or from 128 on, pairs.
-        run_size = max(5 * dim, 8) if dim <= 12 else max(8 * dim, 128)
-        restarts = min(max(width // run_size, 1), _MOST_RESTARTS)
-        fits = min(int(width / (_POINTS_PER_COEFFICIENT * num_coefficients(dim))), restarts)
-        scouts = max(fits - 1, 0) if steps >= _LEAST_SCOUTING else 0
-        curvature_steps = min(
-            max(steps // (12 if scouts else 8), 1), _CURVATURE_STEPS + (not scouts)
-        )
-        before = _steps_between(restarts, scouts, curvature_steps)
-        left = steps - before - int(_SEARCH_SHARE * steps)
-        per_round = math.ceil(left / _MOST_ROUNDS)
-        rounds = left // per_round
-        search_steps = steps - before - rounds * per_round
-        return cls(
-            batch_size,
-            width,
-            restarts,
-            scouts,
-            search_steps,
-            curvature_steps,
-            rounds,
-            per_round * width,
-        )
+        stencil = num_coefficients(dim)
+        needed = stencil + _LEAST_TRIALS
+        size = width * min(math.ceil(needed / width), max(steps // _FEWEST_JOINED, 1))
+        climbs = min(max(size // needed, 1), _MOST_CLIMBS)
+        trials = max(size // climbs - stencil, min(_LEAST_TRIALS, size // 4))
+        places = min(max(size // (4 * dim), 3), _MOST_MODES)
+        return cls(batch_size, width, size, budget // size, climbs, trials, places)
 
     @property
-    def run_size(self) -> int:
-        return self.width // self.restarts
+    def climb_size(self) -> int:
+        return self.size // self.climbs
 
     @property
     def looks_for_modes(self) -> bool:
-        return self.scouts > 0 or self.restarts >= _ENOUGH_RESTARTS
+        return self.climbs > 1 and self.steps >= _LEAST_SCOUTING
 
     @property
-    def num_draws(self) -> int:
-        return self.rounds * self.round_size
+    def steps_per_round(self) -> int:
+        return math.ceil((self.steps - int(_LEAST_SEARCH * self.steps)) / _MOST_ROUNDS)
+
+    @property
+    def round_size(self) -> int:
+        return self.steps_per_round * self.size
+
+    @property
+    def most_rounds(self) -> int:
+        return (self.steps - int(_LEAST_SEARCH * self.steps)) // self.steps_per_round
+
+    @property
+    def least_rounds(self) -> int:
+        return math.ceil((1 - _MOST_SEARCH) * self.steps / self.steps_per_round)
+
+    @property
+    def least_search(self) -> int:
+        return self.steps - self.most_rounds * self.steps_per_round
+
+    @property
+    def most_search(self) -> int:
+        return self.steps - self.least_rounds * self.steps_per_round
+
+    @property
+    def most_draws(self) -> int:
+        return self.most_rounds * self.round_size
 
     @property
     def num_evals(self) -> int:
-        steps = self.search_steps + _steps_between(self.restarts, self.scouts, self.curvature_steps)
-        return steps * self.width + self.num_draws
-
-
-def _steps_between(restarts: int, scouts: int, curvature_steps: int) -> int:
-    """Those after the search and before the draws."""
-    once = (restarts > 1) + curvature_steps
-    return 2 * once + 1 if scouts else once
+        return self.steps * self.size

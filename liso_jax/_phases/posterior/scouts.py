@@ -1,58 +1,54 @@
-"""A look for modes that the restarts missed: far points that the known modes do not explain.
+"""Where climbs start: at far points that the known modes do not explain.
 
-A step affords a few restarts, but hundreds of single points. One that lies in another basin is much
+A step affords a few climbs, but hundreds of single points. One that lies in another basin is much
 higher than the known modes predict, even where it is far from that basin's mode.
 """
+
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from liso_jax._jax.structs import select, struct
-from liso_jax._math import sampling
-from liso_jax._math.linalg import column_squares, matmul
-from liso_jax._phases.posterior.modes import Modes
-from liso_jax._phases.posterior.stage import Stage
+from liso_jax._math.frames import Frame
 
-_DEVIATIONS = 2.0, 20.0  # the spread of half of the points, in the best mode's own shape
-_SIGMAS = 0.3, 10.0  # and that of the others
+_DEVIATIONS = 5.0, 50.0  # the distance from a mode, in its own shape. The draws see what is nearer
+_SIGMAS = 0.7, 10.0  # a coordinate, from x0 or from a mode
+_EXPLAINED = 0.03  # of a predicted fall in log-density
 
 
-@struct
-class Scouts(Stage):
-    """The most surprising points take spare places among the modes, with the best mode's shape."""
+def shells(
+    home: Frame, modes: Frame, is_mode: Bool[Array, " k"], turns: Array, z: Float[Array, "r d n"]
+) -> tuple[Frame, Float[Array, "r d n"]]:
+    """For each turn a frame, and points in it at one distance, so that their values compare.
 
-    @property
-    def steps(self) -> int:
-        return 1
+    Half of the turns take a mode's shape. The others take that of `home`, there or at a mode.
+    """
+    # Multiples of irrational numbers cover kinds, distances and modes evenly.
+    kind, way, which = (turns * np.array([[0.7549], [0.6180], [0.4142]], z.dtype)) % 1
+    ranks = jnp.where(np.tri(len(is_mode), dtype=bool), is_mode, 0).sum(1)
+    chosen = jnp.minimum((ranks <= which[:, None] * ranks[-1]).sum(1), len(ranks) - 1)
+    own = jax.tree.map(lambda leaf: leaf[chosen], modes)
+    is_near, is_away = (kind < 0.5) & (ranks[-1] > 0), (kind < 0.75) & (ranks[-1] > 0)
+    frames = Frame(
+        jnp.where(is_away[:, None], own.centre, home.centre),
+        jnp.where(is_near[:, None, None], own.factor, home.factor),
+        jnp.where(is_near[:, None, None], own.inverse, home.inverse),
+        jnp.where(is_near, own.log_volume, home.log_volume),
+    )
+    # Most stay near, where a narrow peak is a large enough target.
+    near = _DEVIATIONS[0] * jnp.exp(way**3 * math.log(_DEVIATIONS[1] / _DEVIATIONS[0]))
+    far = _SIGMAS[0] * jnp.exp(way * math.log(_SIGMAS[1] / _SIGMAS[0]))
+    radii = jnp.where(is_near, near, far * z.shape[1] ** 0.5)[:, None, None]
+    # In few coordinates a shell is thin for the room around it, so there the distances scatter.
+    return frames, z * radii * jax.lax.rsqrt((z * z).sum(1, keepdims=True) * 0.8 + 0.2 * z.shape[1])
 
-    def _start(self, before: Modes) -> Modes:
-        return before.in_order()
 
-    def _propose(self, state: Modes, step: Array) -> tuple[Array, Array]:
-        task, size = self.setting.task, self.setting.plan.width
-        z = sampling.normal(self._key(6), (task.dim, size), task.dtype)
-        near = matmul(state.frames.factor[0], z) * np.geomspace(*_DEVIATIONS, size, dtype=z.dtype)
-        widths = self.setting.widths * self.setting.reach
-        far = widths[:, None] * z * np.geomspace(*_SIGMAS, size, dtype=z.dtype)
-        points = state.frames.centre[0, :, None] + jnp.where(np.arange(size) % 2, far, near)
-        points = self.setting.opening.mirrored(points.T).T
-        return points, points
+def surprise(falls: Array, predicted: Array, dim: int) -> Array:
+    """The fall in log-density from the highest mode, over the one predicted. Lower is stranger."""
+    return (falls + dim) / (predicted + dim)
 
-    def _update(self, state: Modes, step: Array, notes: Array, values: Array) -> Modes:
-        dim, plan = self.setting.task.dim, self.setting.plan
-        distances = jax.lax.map(lambda frame: column_squares(frame.whiten(notes)), state.frames)
-        expected = (state.value - state.value[0])[:, None] + distances / 2
-        expected = jnp.where(state.finds[:, None] > 0, expected, jnp.inf).min(0)
-        ratios = jnp.nan_to_num((values - state.value[0] + dim) / (expected + dim), nan=jnp.inf)
 
-        # Each place takes the best of its own share of the points, so that they differ.
-        places, known = jnp.arange(plan.restarts), (state.finds > 0).sum()
-        is_spare = (places >= known) & (places <= plan.scouts)
-        shares = jnp.arange(len(values)) // 2 % jnp.maximum(is_spare.sum(), 1)
-        chosen = jnp.where(shares == (places - known)[:, None], ratios, jnp.inf).argmin(1)
-        frames = jax.tree.map(lambda leaf: leaf[0 * places], state.frames)
-        points = notes.T[chosen]
-        found = Modes(frames._replace(centre=points), points, values[chosen], state.finds * 0 + 1)
-        return jax.vmap(select)(is_spare & (values[chosen] < jnp.inf), found, state)
+def is_explained(least_surprise: Array) -> Array:
+    return abs(least_surprise - 1) < _EXPLAINED

@@ -11,16 +11,20 @@ class Verdict(enum.IntEnum):
     INFINITE = 2
     IMPROPER = 3
     ROUNDED = 4
-    MANY_MODES = 5
-    TOO_FEW = 6
-    HEAVY_WEIGHTS = 7
-    HEAVY_TAILS = 8
-    UNSEARCHED = 9
-    SOUND = 10
+    UNFINISHED = 5
+    MANY_MODES = 6
+    SPREADING = 7
+    FAILURES = 8
+    TOO_FEW = 9
+    HEAVY_WEIGHTS = 10
+    HEAVY_TAILS = 11
+    UNSEARCHED = 12
+    SOUND = 13
+    STOPPED = 14
 
     @property
     def message(self) -> str:
-        """With fields for `k` and `ess`."""
+        """With fields for `k`, `ess` and `modes`."""
         return _MESSAGES[self]
 
 
@@ -42,10 +46,24 @@ _MESSAGES = {
         "density is 0."
     ),
     Verdict.IMPROPER: (
-        "The draws kept spreading, so the density may be improper, with no finite integral. Give "
-        "every parameter a proper prior or bounds, and check the sign: log_density is highest at "
-        "the mode. If it is proper, raise budget, start nearer the mode with sigma near its width, "
-        "or write a hierarchical model in its non-centred form."
+        "The density does not fall off in some direction, so it is improper, with no finite "
+        "integral. Give every parameter a proper prior or bounds, and check the sign: log_density "
+        "is highest at the mode."
+    ),
+    Verdict.UNFINISHED: (
+        "The search for modes ran short: the density was still rising when the draws had to begin. "
+        "Raise budget, or start again from this mean. If it rises without end, check the sign of "
+        "log_density, give every parameter a proper prior, and write a hierarchical model in its "
+        "non-centred form."
+    ),
+    Verdict.SPREADING: "The draws ran short: they were still spreading at the end. " + _RESHAPE,
+    Verdict.FAILURES: (
+        "log_density failed where the density has mass, so the estimates leave that part out. Mend "
+        "the failures. If those points are outside the support, return -inf there, or set bounds."
+    ),
+    Verdict.STOPPED: (
+        "The run was interrupted. The estimates are those of the draws so far. If there are none, "
+        "mean is the best point so far, and a good x0."
     ),
     Verdict.ROUNDED: (
         "Rounding hides the density's shape: its logarithm is too large, or it is too narrow for "
@@ -62,12 +80,12 @@ _MESSAGES = {
         + _RESHAPE
     ),
     Verdict.MANY_MODES: (
-        "Several modes were each found by one restart alone, so others were probably missed. Raise "
-        "budget for more restarts, or set bounds that leave out modes that mirror each other."
+        "The search for modes ran short: it had {modes}, and new ones still turned up. Raise "
+        "budget, or set bounds that leave out modes that mirror each other."
     ),
     Verdict.UNSEARCHED: (
-        "The budget was too small to look for other modes, so the estimates hold only if there is "
-        "one. Raise budget to about 2,000 evaluations a coordinate."
+        "The search for modes ran short: it could not look for a second one, so the estimates hold "
+        "only if there is none. Raise budget, to 2,000 evaluations a coordinate or more."
     ),
     Verdict.SOUND: "The estimates passed every check: {ess:.0f} effective draws, Pareto k {k:.2f}.",
 }

@@ -17,7 +17,7 @@ _MARGIN = 8.0  # in starting sigmas: too narrow a margin leaves the density a cl
 _OFF_BOUND = 0.01  # of the margin: where a start on a bound is put
 
 
-class Opening(NamedTuple):
+class Bijector(NamedTuple):
     """`x = y + m softplus((lower - y) / m) - m softplus((y - upper) / m)`, for rows of points.
 
     A coordinate that equal bounds pin gets a standard normal `y`, which integrates to 1.
@@ -28,7 +28,7 @@ class Opening(NamedTuple):
     margin: Float[Array, " d"]
 
     @classmethod
-    def of(cls, task: Task) -> "Opening":
+    def of(cls, task: Task) -> "Bijector":
         endless = jnp.full(task.dim, jnp.inf, task.dtype)
         lower, upper = map(jnp.asarray, task.box or (-endless, endless))
         margin = jnp.minimum(upper / 4 - lower / 4, _MARGIN * task.near_widths)
