@@ -16,8 +16,8 @@ from liso_jax._jax.traced import Traced
 from liso_jax._phases.given import MOST_WRONG, CheckKnown, CheckResumed
 from liso_jax._phases.phase import Phase, Run
 from liso_jax._phases.search import Close
-from liso_jax._phases.standard_errors.jacobian import round_size
 from liso_jax._phases.standard_errors.phase import StandardErrors, num_rounds
+from liso_jax._phases.standard_errors.rounds import round_size
 from liso_jax._phases.standard_errors.uncertainty import Uncertainty
 from liso_jax._phases.warm_start import Terms, WarmStart, first_run
 from liso_jax._problem.checks import is_concrete, namespace
@@ -100,9 +100,9 @@ class Optimization(SearchPlan):
         )
         view = view or View(task)
         limits = standing.constraints, standing.allowance
-        warm = WarmStart(
-            tally, run.search, x, *limits, Terms.of(self.search), self.source, self.shape
-        )
+        # A fit that stops by itself has nothing to go on with, and a million may be kept.
+        state = None if self.is_open_ended and self.search.method._can_start_anew else run.search
+        warm = WarmStart(tally, state, x, *limits, Terms.of(self.search), self.source, self.shape)
         counts, values, answers = run.history
         result = Result(
             x=view.point(x),

@@ -11,7 +11,8 @@ from liso_jax._math.linalg import computed_once
 from liso_jax._methods.state import Clock, Draw, Evaluations, Tally
 from liso_jax._phases.phase import Phase, Run
 from liso_jax._phases.search import first_of
-from liso_jax._phases.standard_errors.jacobian import Rounds, Site, round_size
+from liso_jax._phases.standard_errors.jacobian import Site
+from liso_jax._phases.standard_errors.rounds import Rounds, round_size
 from liso_jax._phases.standard_errors.uncertainty import (
     Finding,
     Uncertainty,

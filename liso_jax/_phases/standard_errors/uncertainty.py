@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from liso_jax._math.gram import eliminate, gram, product
 from liso_jax._math.weights import ratio
 from liso_jax._methods.gauss_newton import scales
-from liso_jax._phases.standard_errors.jacobian import Jacobian, Rounds, Site
+from liso_jax._phases.standard_errors.jacobian import Jacobian, Site
+from liso_jax._phases.standard_errors.rounds import Rounds
 from liso_jax._problem.task import Task
 
 _STEP = 0.15, 0.22  # in standard errors: the longest Gauss-Newton step from a minimum; under jitter
