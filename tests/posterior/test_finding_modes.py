@@ -40,8 +40,8 @@ def mixture_model(count):
 @pytest.mark.parametrize("driver", [liso, host])
 def test_a_regression_whose_mode_is_thousands_of_deviations_away(driver):
     random = np.random.default_rng(0)
-    columns = 100 * (0.1 * random.normal(size=(120, 5)) + random.normal(size=(120, 1)))
-    data = columns @ np.linspace(-20, 30, 5) + random.normal(size=120)
+    columns = 100 * (0.01 * random.normal(size=(120, 5)) + random.normal(size=(120, 1)))
+    data = columns @ np.linspace(-100, 200, 5) + random.normal(size=120)
     mean = np.linalg.lstsq(columns, data, rcond=None)[0]
     std = np.diag(np.linalg.inv(columns.T @ columns)) ** 0.5
     assert abs(mean / std).max() > 800
