@@ -136,6 +136,10 @@ def _call(name: str, fun: Callable[..., Any], x: PyTree, keys: list[Any], args: 
             "argument. Write it with jax.numpy, or use liso_jax.host.minimize, which takes any "
             "Python function."
         ) from error
+    except ValueError as error:
+        if name == "residuals" and "masked arrays" in str(error):
+            error.add_note("Pass the masked array in args, and its masked entries are left out.")
+        raise
     except TypeError as error:
         error.add_note(
             f"{name} is called as fun(x, {'key, ' * len(keys)}*args), and x has the "

@@ -160,3 +160,9 @@ def test_an_image_is_fitted_in_chunks_as_its_pixels_are_alone():
 
     found = jax.vmap(of_row)(data, jnp.linspace(0, 0.1, 9))
     np.testing.assert_allclose(found, by_scipy()[0] * sizes ** np.array([1, 0, 1]), rtol=1e-3)
+
+
+def test_a_masked_array_that_jax_cannot_take_points_to_args():
+    data = np.ma.array(DATA, mask=HOLES)
+    with pytest.raises(ValueError, match="masked array in args"):
+        liso.least_squares(lambda p: decay(p, xp=jnp) - data, START, key=KEY)
