@@ -76,7 +76,7 @@ SUITES = {
         "a hopeless run ends": {"hopeless": 0.0},
         "a creeping run ends": {"tiny": 0.0},
     }),
-    "box": Suite(lambda: ablation_problems.boxed(10), 50_000, 4, {
+    "box": Suite(lambda: ablation_problems.boxed(10), 50_000, 2, {
         "differential evolution": {"evolution_room": 1e9},
     }),
     "wide": Suite(bbob(10, *ONE_MINIMUM, 15, 17, 18), 300 * 256, 3, {
