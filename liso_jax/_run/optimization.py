@@ -40,9 +40,7 @@ class Optimization(SearchPlan):
     residuals: Shapes | None = static(default=None)  # of a fit
     earlier: WarmStart | None = None
     known: Known | None = None
-    checks: tuple[int, int] = static(
-        default=(0, 0)
-    )  # the most evaluations of `earlier` and `known`
+    checks: tuple[int, int] = static(default=(0, 0))  # at most, of `earlier` and `known`
     rounds: int = static(default=0)  # for the standard errors
     is_open_ended: bool = static(default=False)  # a fit that was given no budget
 

@@ -21,15 +21,8 @@ def test_each_count_that_rises_is_named():
 
 def test_under_jit_only_a_stopping_rule_makes_an_h100_wait():
     waiting = {name for (name, side), n in h100.read().items() if side == h100.OURS and n.waits}
-    assert waiting <= {
-        "target",
-        "fits",
-        "budgeted_fits",
-        "constrained_fit",
-        "plain",
-        "paper",
-        "study",
-    }
+    fits = {"fits", "budgeted_fits", "constrained_fit"}
+    assert waiting <= {"target", "plain", "study", "posterior", *fits}
 
 
 def test_an_error_a_crash_or_a_hang_ends_only_its_own_case():
