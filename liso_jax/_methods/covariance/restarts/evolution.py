@@ -115,7 +115,8 @@ class Members(NamedTuple):
         # Each generation adds the Lehmer means of the factors that gained.
         before = _rows(self.values, tags.parents)
         gains = jnp.where(is_trial & (before < highest), jnp.fmax(before - population.values, 0), 0)
-        successes = self.successes + (gains * jnp.stack([tags.factors, tags.factors**2])).sum(-1)
+        powers = jnp.stack([tags.factors, tags.factors**2]).astype(gains.dtype)
+        successes = self.successes + (gains * powers).sum(-1)
         turn, means = self.turn + is_trial.sum(dtype=jnp.int32), successes[1] / successes[0]
         is_whole, is_due = turn >= self.size, np.arange(_HISTORY) == self.generation % _HISTORY
         is_written = is_whole & is_due & jnp.isfinite(means)[:, None]
