@@ -78,10 +78,15 @@ def training(mesh, index, path):
     """A larger budget lays the stored state out anew, with the observations' statistics."""
     options = {"key": jax.random.key(0), "method": liso.IsotropicES(0.5, 10), "confirm": False}
     options |= {"mesh": mesh, "checkpoint": path}
-    for budget in 50, 100:
-        trained = rl.train(Steer(), lambda w, x: w * x, 0.0, budget=budget, **options)
-    counts = np.asarray(trained.curve.num_episodes)[[0, -1]].tolist()
-    return {"episodes": counts, "params": float(trained.policy.params)}
+    seen = []
+    for budget, callback in (50, None), (100, seen.append):
+        call = {"budget": budget, "callback": callback}
+        trained = rl.train(Steer(), lambda w, x: w * x, 0.0, **call, **options)
+    return {
+        "episodes": np.asarray(trained.curve.num_episodes).tolist(),
+        "first_seen": int(seen[0].curve.num_episodes[-1]),
+        "params": float(trained.policy.params),
+    }
 
 
 def local_mesh(mesh, index, path):

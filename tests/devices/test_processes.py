@@ -51,7 +51,8 @@ def test_two_processes_act_as_one(reports):
 
     first, second = reports["training"]
     assert first == second
-    assert first["episodes"] == [50, 100]
+    assert first["episodes"] == list(range(0, 101, 10))
+    assert first["first_seen"] > 50  # it went on, and did not begin again
     assert first["params"] == pytest.approx(-1, abs=0.3)
 
     assert reports["local_mesh"] == [100, 100]
