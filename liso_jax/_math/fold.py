@@ -15,16 +15,16 @@ def _edges(task: Task) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The bounds, and how far beyond each one the point that maps onto it lies."""
     assert task.box is not None
     lower, upper = task.box
-    if task.lattice is not None:  # rounding keeps those inside
-        lower = jnp.where(task.lattice.is_whole, -jnp.inf, lower)
-        upper = jnp.where(task.lattice.is_whole, jnp.inf, upper)
+    if task.integrality is not None:  # rounding keeps those inside
+        lower = jnp.where(task.integrality.is_whole, -jnp.inf, lower)
+        upper = jnp.where(task.integrality.is_whole, jnp.inf, upper)
     return lower, upper, jnp.minimum(upper / 20 - lower / 20, task.near_widths / 5)
 
 
 def fold(task: Task, points: jax.Array) -> jax.Array:
-    """Maps a point, or the columns of a (dim, n) array, into the bounds and onto the lattice."""
-    if task.lattice is not None:
-        points = task.lattice.nearest(points.T).T
+    """Maps a point, or the columns of a (dim, n) array, into the bounds and onto whole numbers."""
+    if task.integrality is not None:
+        points = task.integrality.nearest(points.T).T
     if task.box is None:
         return points
     lower, upper, margin = _edges(task)

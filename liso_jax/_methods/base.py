@@ -138,7 +138,7 @@ def check_method(method: Any) -> Method:
 
 
 def check_restrictions(method: Method, task: Task) -> None:
-    for name, given in ("constraints", task.limits), ("integrality", task.lattice):
+    for name, given in ("constraints", task.limits), ("integrality", task.integrality):
         if given is not None and not method._honours_restrictions:
             raise ValueError(
                 f"{type(method).__name__} cannot honour {name}. Use the default method, "

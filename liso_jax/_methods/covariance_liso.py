@@ -101,7 +101,7 @@ class CovarianceLiso(Method):
     def _draw(self, key: jax.Array, state: State) -> Draw:
         engine = self._engine(state._task)
         task, (points, log_q, tags) = engine.strategy.task, engine.propose(state._search, key)
-        unfolded = points if task.box or task.lattice else None
+        unfolded = points if task.box or task.integrality else None
         return Draw(fold.fold(task, points), log_q, (unfolded, tags))
 
     def _update(

@@ -25,7 +25,7 @@ class Terms(NamedTuple):
         xp, endless = namespace((task, tolerances)), np.full(task.dim, np.inf, task.dtype)
         region = [*(task.box or (-endless, endless))]
         region += [task.limits.lower, task.limits.upper] if task.limits else []
-        region += [task.lattice.is_whole] if task.lattice else []
+        region += [task.integrality.is_whole] if task.integrality else []
         region += [leaf.ravel().astype(task.dtype) for leaf in jax.tree.leaves(task.held)]
         return cls(
             xp.concatenate(region),

@@ -86,14 +86,14 @@ def rows_of(task: Task, points: PyTree, count: int) -> Any:
 
 def are_inside(task: Task, points: Any, must_be_whole: bool = True) -> Any:
     """For each row."""
-    xp: Any = np if is_concrete((points, task.box, task.lattice, task.log_scale)) else jnp
+    xp: Any = np if is_concrete((points, task.box, task.integrality, task.log_scale)) else jnp
     inside = xp.isfinite(points)
     if box := task.box:
         inside &= (xp.asarray(box.lower) <= points) & (points <= xp.asarray(box.upper))
-    if task.lattice is not None and must_be_whole:
+    if task.integrality is not None and must_be_whole:
         points = xp.where(inside, points, 0)
         # Two logarithms of one whole number may differ in their last digits.
-        rounding = 4 * np.finfo(task.dtype).eps * abs(points) * xp.asarray(task.lattice.is_log)
+        rounding = 4 * np.finfo(task.dtype).eps * abs(points) * xp.asarray(task.integrality.is_log)
         inside &= abs(points - task.rounded(points)) <= rounding
     return inside.all(1)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from liso_jax._jax.structs import static, struct
 from liso_jax._problem.checks import is_concrete
-from liso_jax._problem.lattice import Lattice
+from liso_jax._problem.integrality import Integrality
 from liso_jax._problem.layout import Layout
 
 _MOST_LISTED = 12  # coordinates, in a message
@@ -39,7 +39,7 @@ class LogScale:
 
     @classmethod
     def of(
-        cls, layout: Layout, is_log: np.ndarray, x0: Any, box: Any, lattice: Lattice | None
+        cls, layout: Layout, is_log: np.ndarray, x0: Any, box: Any, integrality: Integrality | None
     ) -> "LogScale":
         """From a start, bounds and whole numbers in natural units."""
         xp: Any = np if is_concrete((x0, box)) else jnp
@@ -49,10 +49,10 @@ class LogScale:
         least, most = layout.positive_range
         least, most = xp.maximum(least, given.lower), xp.minimum(most, given.upper)
         is_whole = None
-        if lattice is not None:
-            is_whole = lattice.is_whole
-            least = xp.where(is_whole, lattice.least, least)
-            most = xp.where(is_whole, lattice.most, most)
+        if integrality is not None:
+            is_whole = integrality.is_whole
+            least = xp.where(is_whole, integrality.least, least)
+            most = xp.where(is_whole, integrality.most, most)
         searched = Marks(*logarithms(is_log, given.lower, given.upper, x0))
         return cls(given, searched, least, most, is_whole, is_log.tobytes())
 

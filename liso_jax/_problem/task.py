@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from liso_jax._jax.structs import PyTree, replace, static, struct
-from liso_jax._problem import lattice, pairs, scales
+from liso_jax._problem import pairs, scales
 from liso_jax._problem.checks import is_concrete, namespace, whole_number
 from liso_jax._problem.constraints import Limits
 from liso_jax._problem.criterion import SQUARES, Criterion
-from liso_jax._problem.lattice import Lattice
+from liso_jax._problem.integrality import Integrality, of_mask
 from liso_jax._problem.layout import Layout
 from liso_jax._problem.logarithms import LogScale, require_positive
 
@@ -42,7 +42,7 @@ class Task:
     value_dtype: np.dtype = static()
     shares_noise: bool = static(default=False)  # true if a batch's points get the same key
     limits: Limits | None = None
-    lattice: Lattice | None = None
+    integrality: Integrality | None = None
     log_scale: LogScale | None = None
     num_residuals: int = static(default=0)  # whose sum of squares is the value; 0 outside a fit
     criterion: Criterion = SQUARES  # of a fit
@@ -72,7 +72,7 @@ class Task:
     @property
     def traits(self) -> str:
         """What sets the task apart, in words. Stored files hold them, so they must not change."""
-        is_whole = self.lattice is not None and self.lattice.is_asked_for
+        is_whole = self.integrality is not None and self.integrality.is_asked_for
         return (
             " with noise" * self.stochastic
             + " with constraints" * (self.limits is not None)
@@ -104,7 +104,7 @@ class Task:
 
     def rounded(self, points: Any) -> Any:
         """On the nearest whole numbers that `integrality` allows. NumPy points stay in NumPy."""
-        if (whole := self.lattice) is None or not whole.is_asked_for:
+        if (whole := self.integrality) is None or not whole.is_asked_for:
             return points
         xp: Any = np if isinstance(points, np.ndarray) and is_concrete(self) else jnp
         numbers = xp.clip(self.to_natural(points).round(), whole.least, whole.most)
@@ -127,8 +127,8 @@ class Task:
         if self.log_scale is not None:  # a logarithm may round into its bounds
             lower, upper, x0 = self.log_scale.given
             valid &= (lower <= x0) & (x0 <= upper)
-        if self.lattice is not None:
-            valid &= ~self.lattice.is_whole | (self.lattice.least <= self.lattice.most)
+        if self.integrality is not None:
+            valid &= ~self.integrality.is_whole | (self.integrality.least <= self.integrality.most)
         return (
             valid.all()
             & self.criterion.is_valid()
@@ -183,7 +183,7 @@ def make_task(
 
 
 def _in_logarithms(task: Task, is_log: np.ndarray) -> Task:
-    scale = LogScale.of(task.layout, is_log, task.x0, task.box, task.lattice)
+    scale = LogScale.of(task.layout, is_log, task.x0, task.box, task.integrality)
     lower, upper, x0 = scale.searched
     return replace(task, x0=x0, box=task.box and Box(lower, upper), log_scale=scale)
 
@@ -191,7 +191,7 @@ def _in_logarithms(task: Task, is_log: np.ndarray) -> Task:
 def _in_whole_numbers(task: Task, is_whole: np.ndarray, is_log: np.ndarray | None) -> Task:
     """Starts on the nearest ones, and wide enough to reach the next."""
     xp: Any = np if is_concrete(task) else jnp
-    whole = lattice.of_mask(task.layout, is_whole, task.box, is_log)
+    whole = of_mask(task.layout, is_whole, task.box, is_log)
     x0 = xp.where(is_whole, xp.clip(task.x0.round(), whole.least, whole.most), task.x0)
     if is_concrete((x0, task.x0)) and (is_lost := abs(x0 - task.x0) >= 1).any():
         raise ValueError(
@@ -202,7 +202,9 @@ def _in_whole_numbers(task: Task, is_whole: np.ndarray, is_log: np.ndarray | Non
     steps = 1 / xp.where(whole.is_log, x0, 1)
     growth = xp.where(is_whole, xp.maximum(0.5 * steps / widths, 1), 1).astype(task.dtype)
     narrowing = xp.where(is_whole, 1, task.narrowing).astype(task.dtype)
-    return replace(task, x0=x0, sigma=(growth * task.sigma.T).T, narrowing=narrowing, lattice=whole)
+    return replace(
+        task, x0=x0, sigma=(growth * task.sigma.T).T, narrowing=narrowing, integrality=whole
+    )
 
 
 def _make_box(layout: Layout, start: Any, bounds: Any, is_log: np.ndarray | None) -> Box:

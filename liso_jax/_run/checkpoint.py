@@ -222,7 +222,7 @@ def _identify(job: Job) -> dict[str, Any]:
             "shapes": digest(parts_of((task.layout.shapes, task.dtype.name))),
             "bounds": digest(task.given_box or ()),
             "limits": digest((limits.lower, limits.upper) if limits else ()),
-            "integrality": digest([task.lattice.is_whole] if task.lattice else ()),
+            "integrality": digest([task.integrality.is_whole] if task.integrality else ()),
             "fixed": digest([task.layout.fixed_words, *held]) if held else None,
             **given,
         },

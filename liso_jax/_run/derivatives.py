@@ -70,7 +70,7 @@ def _follow(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, .
     cannot = f"liso_jax.{job.plan.entry_point} has no derivative here"
     if task.stochastic:
         raise TypeError(f"{cannot}: with stochastic=True it sees only samples of fun. {_MEND}")
-    if task.limits is not None or task.lattice is not None:
+    if task.limits is not None or task.integrality is not None:
         raise TypeError(f"{cannot}: it does not follow constraints or integrality. {_MEND}")
     require_memory(f"{cannot}. A Hessian", (task.dim, task.dim), task.dtype, _MEND)
     found = _at_minimum(found, job)  # so that a second derivative sees the answer move

@@ -115,8 +115,8 @@ def _saw_only_one_value(task: Task, tally: Tally) -> Any:
     if task.limits is not None:
         return False
     has_room = True if task.box is None else task.box.lower < task.box.upper
-    if task.lattice is not None:
-        has_room &= ~task.lattice.is_whole | (task.lattice.least < task.lattice.most)
+    if task.integrality is not None:
+        has_room &= ~task.integrality.is_whole | (task.integrality.least < task.integrality.most)
     # One sample and the closing evaluation may well be one point.
     return (
         ~tally.has_differed

@@ -167,7 +167,7 @@ def _problem(case: Case) -> list[str]:
     """Digests of its numbers, and of its functions' code."""
     task, functions = case.task, [each for each in (case.objective, case.noiseless) if each]
     limits = () if task.limits is None else (task.limits.lower, task.limits.upper)
-    numbers = task.x0, task.sigma, task.box, limits, task.lattice, case.spread, case.minimum
+    numbers = task.x0, task.sigma, task.box, limits, task.integrality, case.spread, case.minimum
     given = [each.given for each in functions]
     return [
         digest([task.traits, *jax.tree.leaves((numbers, given, task.held))]),

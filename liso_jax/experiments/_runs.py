@@ -203,7 +203,7 @@ def _if_feasible(task: Task, found: Evaluations) -> jax.Array:
     if (limits := task.limits) is not None:
         levels = jnp.transpose(found.constraints)
         # Whole numbers can lie exactly on a limit, where rounding must not put them beyond it.
-        size = jnp.maximum(jnp.abs(levels), float(task.lattice is not None))
+        size = jnp.maximum(jnp.abs(levels), float(task.integrality is not None))
         rounding = _ULPS * jnp.finfo(levels.dtype).eps * jnp.where(jnp.isfinite(size), size, 0)
         allowance = rounding + EQUALITY_TOLERANCE * (limits.lower == limits.upper)
         is_feasible = (limits.excess(levels) <= allowance).all(1)

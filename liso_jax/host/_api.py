@@ -312,12 +312,12 @@ def _known(known: Any, domain: Domain, evaluate: Evaluator) -> Known | None:
 def _given(plan: Optimization, from_aux: Any, constraint_values: Any) -> dict[str, Any]:
     """For a checkpoint's identity. It leaves out the state, which another release may replay."""
     task, sign, records = plan.task, plan.sign, _records.from_known(plan.known)
-    limits, lattice, tally = task.limits, task.lattice, plan.earlier and plan.earlier.tally
+    limits, whole, tally = task.limits, task.integrality, plan.earlier and plan.earlier.tally
     given: dict[str, Any] = {
         "resume": tally and (int(tally.num_evals), sign * float(tally.best_fun)),
         "known": [(record.x, sign * record.value) for record in records],
         "constraints": limits and [limits.lower, limits.upper],
-        "integrality": lattice and lattice.is_asked_for and [lattice.is_whole],
+        "integrality": whole and whole.is_asked_for and [whole.is_whole],
     }
     criterion = task.criterion
     given["loss"] = criterion.f_scale and (criterion.loss, criterion.f_scale)

@@ -12,8 +12,8 @@ from jax.tree_util import keystr
 from liso_jax._jax.structs import PyTree, replace
 from liso_jax._methods.base import Method
 from liso_jax._problem.constraints import Constraint, Limits
+from liso_jax._problem.integrality import Integrality
 from liso_jax._problem.known import column_of, rows_of
-from liso_jax._problem.lattice import Lattice
 from liso_jax._problem.task import Task, make_task
 from liso_jax.host._parameters import Categorical, Integer, Parameter
 from liso_jax.host._stepper import on_processor
@@ -30,9 +30,9 @@ class Grid(Protocol):
 
 
 class WholeNumbers:
-    def __init__(self, task: Task, lattice: Lattice) -> None:
+    def __init__(self, task: Task, integrality: Integrality) -> None:
         self._task = task
-        self.size = math.prod(int(count) for count in lattice.most - lattice.least + 1)
+        self.size = math.prod(int(count) for count in integrality.most - integrality.least + 1)
 
     def cell_of(self, point: np.ndarray) -> tuple[Any, ...]:
         return tuple(self._task.to_natural(point).tolist())
@@ -61,9 +61,9 @@ class Tree:
         self, x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool, **masks: PyTree
     ) -> None:
         self.task = _make_task(x0, sigma, bounds, stochastic, **masks)
-        layout, lattice = self.task.layout, self.task.lattice
-        is_discrete = lattice is not None and lattice.is_whole.all() and not stochastic
-        self.grid = WholeNumbers(self.task, lattice) if lattice and is_discrete else None
+        layout, integrality = self.task.layout, self.task.integrality
+        is_discrete = integrality is not None and integrality.is_whole.all() and not stochastic
+        self.grid = WholeNumbers(self.task, integrality) if integrality and is_discrete else None
         self._dtype = layout.leaf_dtypes[0]
         self._is_vector = jax.tree_util.treedef_is_leaf(layout.treedef) and layout.shapes == (
             (layout.dim,),
@@ -171,11 +171,11 @@ def make_domain(
         raise ValueError("A search space has host.Real(low, high, log=True): leave log_scale out.")
     space = Space(x0, method.sigma, stochastic)
     if method._honours_restrictions:  # for the other methods, decoding alone rounds
-        space.task = replace(space.task, lattice=_lattice_of(space))
+        space.task = replace(space.task, integrality=_integrality_of(space))
     return space
 
 
-def _lattice_of(space: Space) -> Lattice | None:
+def _integrality_of(space: Space) -> Integrality | None:
     """The coordinates at which the discrete parameters' own maps put their values."""
     rows, choices = np.tile([0.0, 0, 0, 1, 0, 1], (space.task.dim, 1)), []
     for leaf, part in space.parameters:
@@ -188,7 +188,7 @@ def _lattice_of(space: Space) -> Lattice | None:
         elif leaf._count < _MOST_COUNTED and not getattr(leaf, "log", False):
             rows[part] = 1, 0, -0.5, leaf._count, 0, leaf._count - 1
     fields: Any = rows[:, 0] > 0, rows[:, 1] > 0, *rows.T[2:], tuple(choices)
-    return Lattice(*fields) if rows[:, 0].any() else None
+    return Integrality(*fields) if rows[:, 0].any() else None
 
 
 def _make_task(x0: PyTree, sigma: PyTree, bounds: Any, stochastic: bool, **masks: PyTree) -> Task:

@@ -269,7 +269,7 @@ def test_restoration_learns_linear_limits_and_finds_the_likeliest_point_on_them(
 def test_only_a_frozen_whole_number_tries_its_neighbours():
     task = task_of(3, integrality=np.array([True, True, False]))
     inner = Exact(task, 64, TUNING, Surrogate(None, TUNING), is_wide=True, backtracks=False)
-    strategy, gaussian = WholeNumbers.around(inner, task.lattice), np.diag([0.01, 1, 0.01])
+    strategy, gaussian = WholeNumbers.around(inner, task.integrality), np.diag([0.01, 1, 0.01])
 
     @jax.jit
     def propose():

@@ -69,12 +69,12 @@ def engine(
         # A sweep gains one coordinate a batch, and evaluates its centre in each.
         sweeps=is_free and not is_wide and task.may_repeat,
         cools=is_free,
-        polishes_gains=not is_free and task.lattice is not None,
+        polishes_gains=not is_free and task.integrality is not None,
         xtol=xtol,
         ftol=ftol,
     )
     strategy = bipop if islands == 1 else Islands(task, size, tuning, bipop, islands)
-    is_boxed = is_free and task.box is not None and task.lattice is None
+    is_boxed = is_free and task.box is not None and task.integrality is None
     if is_boxed and not is_wide and task.dim <= _MOST_EVOLVED:
         strategy = Evolution.around(strategy, is_on=xtol is None and ftol is None)
     return Engine(strategy, Full if task.dim <= _MOST_FULL else LowRank)
@@ -82,8 +82,8 @@ def engine(
 
 def _restricted(strategy: Strategy[Any]) -> Strategy[Any]:
     task = strategy.task
-    if task.lattice is not None:
-        strategy = WholeNumbers.around(strategy, task.lattice)
+    if task.integrality is not None:
+        strategy = WholeNumbers.around(strategy, task.integrality)
     if task.limits is not None:
         strategy = Constraints.around(strategy, jax.tree.map(jnp.asarray, task.limits))
     return strategy

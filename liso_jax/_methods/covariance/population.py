@@ -124,7 +124,9 @@ class Population(NamedTuple):
 
     def evaluated(self, task: Task) -> Evaluated:
         """The points as f saw them, with no value where f itself gave none."""
-        points = self.points if task.lattice is None else task.lattice.nearest(self.points.T).T
+        points = (
+            self.points if task.integrality is None else task.integrality.nearest(self.points.T).T
+        )
         if self.outcomes is None:
             return Evaluated(points, self.values, None)
         values = jnp.where(jnp.isfinite(self.outcomes[0]), self.values, jnp.inf)

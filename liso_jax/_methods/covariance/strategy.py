@@ -181,4 +181,4 @@ class Wrapper(Strategy[Memory]):
 
 def is_continuous(task: Task) -> Bool[Array, ""] | bool:
     """Whether any coordinate is. If none is, equal values are most likely one point drawn twice."""
-    return task.lattice is None or ~jnp.all(task.lattice.is_whole)
+    return task.integrality is None or ~jnp.all(task.integrality.is_whole)

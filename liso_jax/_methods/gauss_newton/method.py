@@ -39,7 +39,7 @@ def method_for(method: Method, task: Task, has_budget: bool, is_wide: bool) -> M
     """
     if type(method) is not CovarianceLiso or method.optimizer is not None:
         return method
-    if task.num_residuals == 0 or task.lattice is not None or (task.stochastic and task.limits):
+    if task.num_residuals == 0 or task.integrality is not None or (task.stochastic and task.limits):
         return method
     if method._can_converge and task.stochastic:
         return method  # which refuses that

@@ -27,7 +27,9 @@ _TRIES = 4  # to find a width at which a parameter shows
 def free_coordinates(task: Task) -> Bool[Array, " d"]:
     """Those that can move a little: not whole, and not between equal bounds."""
     is_free = jnp.ones(task.dim, bool) if task.box is None else task.box.lower < task.box.upper
-    return jnp.asarray(is_free if task.lattice is None else is_free & ~task.lattice.is_whole)
+    return jnp.asarray(
+        is_free if task.integrality is None else is_free & ~task.integrality.is_whole
+    )
 
 
 def precision(task: Task) -> float:

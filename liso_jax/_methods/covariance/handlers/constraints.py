@@ -89,7 +89,7 @@ class Constraints(Wrapper[Ledger[Memory]]):
             *(jnp.asarray(each, values.dtype) for each in (inner.learning_rate, summary.trust)),
         )
         idle = (best.point == ledger.best).all() * ledger.idle + inner.learning_rate
-        if task.lattice is not None:  # multipliers can send whole numbers back and forth for ever
+        if task.integrality:  # multipliers can send whole numbers back and forth for ever
             summary = summary._replace(stalled=idle / 2)
         run = inner.holding(
             Ledger(inner.memory, lagrangian, slopes, ledger.chain, best.point, idle)
@@ -120,7 +120,7 @@ class Constraints(Wrapper[Ledger[Memory]]):
         self, run: Run[Ledger[Memory]], population: Population, best: Best, site: Site, units: Array
     ) -> Chain:
         """Goes on from the last probe while that closes in on the limits, and else from `site`."""
-        limits, lattice, averages = self.limits, self.task.lattice, run.average is not None
+        limits, integrality, averages = self.limits, self.task.integrality, run.average is not None
         (_, lagrangian, slopes, chain, *_), (index, has_probe) = run.memory, _probe_in(population)
         point, _, outcome = population.evaluated(self.task).at(index)
         assert outcome is not None
@@ -128,7 +128,9 @@ class Constraints(Wrapper[Ledger[Memory]]):
         goes_on = has_probe & ~(is_taken & (best.value < jnp.inf))
         goes_on &= chain.goes_on(limits, last.constraints)
         if averages:
-            site = site.moved(slopes, lattice.nearest(run.centre) if lattice else run.centre)
+            site = site.moved(
+                slopes, integrality.nearest(run.centre) if integrality else run.centre
+            )
         site = select(goes_on, last, site)
         # Aim inside an inequality by what the model may miss, which falls along a chain.
         miss = jnp.abs(last.constraints - chain.next.constraints)
@@ -138,7 +140,7 @@ class Constraints(Wrapper[Ledger[Memory]]):
         held = lagrangian.is_active(limits, site.constraints)
         held |= (lagrangian.walls > 0) & (limits.clearance(site.constraints) < _NEAR_WALL * units)
         held = jnp.where(goes_on & averages, chain.held, held)
-        is_free = lattice is None or ~lattice.is_whole
+        is_free = integrality is None or ~integrality.is_whole
         probe = restoration.restore(
             limits,
             site,

@@ -48,7 +48,7 @@ def candidates(
     (points, _, outcomes), is_told = population.evaluated(task), population.is_told
     assert outcomes is not None
     point, constraints, eps = points[:, favoured], outcomes[1:].T, jnp.finfo(task.dtype).eps
-    is_whole = jnp.zeros(task.dim, bool) if task.lattice is None else task.lattice.is_whole
+    is_whole = jnp.zeros(task.dim, bool) if task.integrality is None else task.integrality.is_whole
 
     def reach(sizes: Float[Array, "*n d"]) -> Float[Array, "*n m"]:
         return matmul(sizes, jnp.abs(slopes).T).astype(constraints.dtype)
@@ -75,7 +75,7 @@ def candidates(
     slack = jnp.where(is_favoured, tolerance * borne_out, 0)
     rounding = 4 * eps * jnp.abs(constraints.clip(limits.lower, limits.upper))
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
-    if task.lattice is not None:  # whole numbers cannot step aside from a rounding error
+    if task.integrality is not None:  # whole numbers cannot step aside from a rounding error
         whole = reach(4 * eps * jnp.abs(points.T) * is_whole)
         slack, here, is_favoured = slack + whole, here + whole, jnp.array(True)
     # As long as floats can count in ones, two limits that are 1 apart do not meet.

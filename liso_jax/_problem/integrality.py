@@ -12,7 +12,7 @@ from liso_jax._problem.layout import Layout
 
 
 @struct
-class Lattice:
+class Integrality:
     """Where `is_whole`, `offset + scale * x` is a whole number from `least` to `most`.
 
     Where `is_log` it is the logarithm of one. In each of the `choices`, exactly one number is 1 and
@@ -53,7 +53,7 @@ class Lattice:
         return jnp.where(self.is_whole, steps, 0)
 
 
-def of_mask(layout: Layout, mask: np.ndarray, box: Any, is_log: np.ndarray | None) -> Lattice:
+def of_mask(layout: Layout, mask: np.ndarray, box: Any, is_log: np.ndarray | None) -> Integrality:
     """The whole numbers inside `box`, as far as each leaf's dtype holds them all."""
     xp: Any = np if is_concrete(box) else jnp
     least, most = layout.whole_range
@@ -69,4 +69,4 @@ def of_mask(layout: Layout, mask: np.ndarray, box: Any, is_log: np.ndarray | Non
             )
     zeros = np.zeros(layout.dim, layout.dtype)
     fields: Any = mask, is_log, zeros, zeros + 1, least, most
-    return replace(Lattice(*fields), is_asked_for=True)
+    return replace(Integrality(*fields), is_asked_for=True)
