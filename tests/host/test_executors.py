@@ -182,7 +182,7 @@ def test_a_busy_pool_resumes_with_any_number_in_flight(
 def test_processes(solve, assert_same, tmp_path):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
         assert_same(solve(math.fsum, executor=executor, budget=40), solve(math.fsum, budget=40))
-        with pytest.raises(Exception, match="pickle"):
+        with pytest.raises(Exception, match=r"pickle|local object"):  # as Python words it
             solve(lambda x: 0.0, executor=executor)
         with pytest.raises(TypeError, match="cannot pickle"):
             solve(max, args=(threading.Lock(),), executor=executor)

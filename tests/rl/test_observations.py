@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import KEY
-from flax import nnx
 from toy_environments import Steer
 
 from liso_jax import rl
@@ -103,5 +102,9 @@ def test_only_what_flax_keeps_beside_its_parameters_is_held():
     assert held(functools.partial(bound)) == ["batch_stats", "other"]
     assert held(lambda variables, x: x) == ["batch_stats"]
     assert held(bound, {"other": False, "params": True}) == ["batch_stats", "params"]
+
+
+def test_an_nnx_module_s_statistics_are_held():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it lags behind the newest JAX
     flags = holding_state(None, nnx.state(nnx.BatchNorm(2, rngs=nnx.Rngs(0))), None)
     assert jax.tree.leaves(flags) == [False, True, False, True]  # bias, mean, scale and var
