@@ -76,8 +76,13 @@ def from_records(records: list[dict], index: Any = None) -> pd.DataFrame:
     """A column for each key, nested ones too. A None stays one, and a missing key is a blank."""
     records = [dict(_flat(record, "")) for record in records]
     check_shape(len(records), len(set().union(*records)), sum(map(len, records)))
-    frame = pd.DataFrame(records, index, dtype=object)
-    return frame.apply(lambda col: col if NoneType in map(type, col) else col.infer_objects())
+    return pd.DataFrame(records, index, dtype=object).apply(_typed)
+
+
+def _typed(column: pd.Series) -> pd.Series:
+    with contextlib.suppress(OverflowError):  # pandas 2, on a whole number beyond the floats
+        return column if NoneType in map(type, column) else column.infer_objects()
+    return column
 
 
 def _flat(record: dict, prefix: str) -> Iterator[tuple[str, Any]]:
