@@ -86,12 +86,6 @@ class Runner:
             stepper = kind(phase, self.domain.task, before, key)
         return Leg(stepper, self.outage, **{"most_points": phase.budget} | options)
 
-    def carry_out(self, phase: Phase, before: Any, key: jax.Array, section: Section) -> Any:
-        """A phase that needs nothing special, from its start to its end."""
-        leg = self.open(phase, before, key)
-        self.see_through(leg, section)
-        return leg.stepper.finish(before)
-
     def see_through(self, leg: Leg, section: Section) -> None:
         """Once the phase is done, any further lines of the section are the next phase's."""
         own = itertools.takewhile(lambda _: not leg.stepper.is_done, section.stored)
