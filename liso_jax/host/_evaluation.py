@@ -247,9 +247,11 @@ class Evaluator:
         if self._supervisor:
             return self._supervisor.submit(x, watch), _Job(number, None, watch)
         assert self._executor is not None
-        options = {"key": _dask.new_key()} if self._is_dask else {}
-        future = self._executor.submit(self._fun, x, *self._args, **options)
-        return future, _Job(number, options.get("key"), watch)
+        call = self._fun, x, *self._args
+        if not self._is_dask:
+            return self._executor.submit(*call), _Job(number, None, watch)
+        key = _dask.new_key()
+        return _dask.submit(self._executor, key, *call), _Job(number, key, watch)
 
     def _report(self, future: futures.Future[Any], job: _Job, report: OnResult) -> None:
         try:

@@ -104,9 +104,12 @@ class Abandoning(Supervisor):
         self._take_a_worker(dropped)
         watch.start()
         self._last_begun.start()
-        options = {"key": _dask.new_key()} if self._is_dask else {}
+        call = self._fun, x, *self._args
         try:
-            future = self._executor.submit(self._fun, x, *self._args, **options)
+            if self._is_dask:
+                future = _dask.submit(self._executor, _dask.new_key(), *call)
+            else:
+                future = self._executor.submit(*call)
         except RuntimeError as error:  # it is broken, or was shut down
             self._free.release()
             raise futures.BrokenExecutor(f"The executor takes no more work: {error}") from error

@@ -245,6 +245,23 @@ def test_dask_counts_a_point_that_kills_every_worker_as_failed(solve, bowl, clie
 
 @pytest.mark.slow
 @pytest.mark.parametrize("timeout", [None, 60])
+def test_dask_keeps_a_value_whose_worker_dies_once_it_is_fetched(
+    solve, client, monkeypatch, timeout
+):
+    gather = client._gather
+
+    async def gather_and_lose(tasks, *args, **options):
+        values = await gather(tasks, *args, **options)
+        client._handle_lost_data(tasks[0].key)
+        return values
+
+    monkeypatch.setattr(client, "_gather", gather_and_lose)
+    options = {"executor": client.get_executor(), "timeout": timeout, "budget": 12}
+    assert solve(lambda x: np.sum(x**2), **options).num_failed == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("timeout", [None, 60])
 def test_dask_evaluates_equal_points_apart(client, tmp_path, timeout):
     def fun(p, folder):
         os.close(tempfile.mkstemp(dir=folder)[0])
