@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from liso_jax._jax.factors import Factors, call
 from liso_jax._jax.structs import PyTree, replace
-from liso_jax.rl._factors import Factors, call
 from liso_jax.rl._moments import Statistics
 from liso_jax.rl._policy import Policy, act, as_function
 from liso_jax.rl._trainable import floats_of, with_floats

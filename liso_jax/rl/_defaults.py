@@ -6,18 +6,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from liso_jax._jax.factors import Uses, uses_of
 from liso_jax._jax.structs import PyTree, replace
 from liso_jax._math.success_rule import WIDEST
 from liso_jax._methods.base import Method
 from liso_jax._problem.layout import Layout
 from liso_jax._problem.task import Task, make_task
-from liso_jax.rl import _factors
 from liso_jax.rl._policy import Policy, as_function
 from liso_jax.rl._strategy import Candidates, Perturbations, PolicyStrategy, default_size
 
 _SIGMA = 0.1
 _FAN_IN = 16  # for which that sigma is meant. The noise of an output grows as the root of it
-_LEAST_FACTORED = 8192  # weights: fewer stay in the cache, and gain by a sigma each
 _NARROWING = 0.05  # of log sigma a step: a quarter of the run can undo a start that was too wide
 
 
@@ -33,10 +32,10 @@ class Choice(NamedTuple):
     def of(cls, method: Method, policy: Policy, layout: Layout, observation: PyTree) -> "Choice":
         if not method._follows_success_rule:
             return cls(method, layout, Candidates())
-        uses = _factors.Uses()
-        if any(len(shape) == 2 for shape in layout.shapes):
+        uses = Uses()
+        if any(len(shape) >= 2 for shape in layout.shapes):
             leaves = jax.tree.leaves(layout.like)
-            uses = _factors.uses_of(as_function(policy), leaves, observation, policy.memory)
+            uses = uses_of(as_function(policy), leaves, observation, policy.memory)
         shares = tuple(_share(leaf, uses) for leaf in range(len(layout.shapes)))
         return cls(method, layout, Perturbations(_factored(layout, uses, method.sigma)), shares)
 
@@ -60,7 +59,7 @@ class Choice(NamedTuple):
         return strategy, task
 
 
-def _share(leaf: int, uses: _factors.Uses) -> float:
+def _share(leaf: int, uses: Uses) -> float:
     """The hidden layers divide one layer's sigma among them: more would saturate their units."""
     hidden = list(uses.fan_in)[:-1]
     is_last = leaf in uses.fan_in and leaf not in hidden
@@ -68,12 +67,8 @@ def _share(leaf: int, uses: _factors.Uses) -> float:
     return share if is_last else share / max(len(hidden), 1)
 
 
-def _factored(layout: Layout, uses: _factors.Uses, sigma: PyTree) -> tuple[bool, ...]:
-    """The matrices that only enter products, if they are large and each has a single sigma."""
-    sizes = [
-        size * (size == math.prod(shape) and leaf in uses.fan_in.keys() - uses.formed)
-        for leaf, (size, shape) in enumerate(zip(layout.sizes, layout.shapes, strict=True))
-    ]
-    pays = [size >= 2 * sum(shape) > 0 for size, shape in zip(sizes, layout.shapes, strict=True)]
+def _factored(layout: Layout, uses: Uses, sigma: PyTree) -> tuple[int, ...]:
+    """The rows of the leaves that are perturbed by factors. Each must have a single sigma."""
     has_numbers = all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(sigma))
-    return tuple(pays) if has_numbers and np.dot(sizes, pays) >= _LEAST_FACTORED else ()
+    pairs = zip(layout.sizes, layout.shapes, strict=True)
+    return uses.paying([size * (has_numbers and size == math.prod(shape)) for size, shape in pairs])

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from liso_jax._jax import repeating
+from liso_jax._jax.factors import Factors
 from liso_jax._jax.frozen import freeze, thaw
 from liso_jax._jax.structs import PyTree
 from liso_jax._jax.traced import Traced, trace
@@ -19,7 +20,6 @@ from liso_jax.rl._adapters import as_environment
 from liso_jax.rl._arena import Staff, hosting
 from liso_jax.rl._candidate import Candidate, chooser
 from liso_jax.rl._environment import Environment
-from liso_jax.rl._factors import Factors
 from liso_jax.rl._gymnasium import Gymnasium
 from liso_jax.rl._moments import Moments
 from liso_jax.rl._policy import Policy, check_policy

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from liso_jax._jax.factors import Factors
 from liso_jax._jax.fingerprint import digest
 from liso_jax._jax.structs import PyTree, replace, static, struct
 from liso_jax._jax.traced import Traced
@@ -25,7 +26,6 @@ from liso_jax._store.identity import WITNESSES
 from liso_jax.rl._arena import Episodes
 from liso_jax.rl._candidate import Candidate
 from liso_jax.rl._curve import CURVE_INTERVALS, Curve, Outcome, scored
-from liso_jax.rl._factors import Factors
 from liso_jax.rl._moments import Moments, Statistics
 from liso_jax.rl._race import ROUNDS, Race, Standing
 from liso_jax.rl._strategy import Candidates

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from liso_jax._jax.factors import Factors
 from liso_jax._jax.structs import PyTree, static, struct
 from liso_jax._math import ranks, sampling
 from liso_jax._math.success_rule import GROUP, Evidence, Pace, SuccessRule, weigh
@@ -23,7 +24,6 @@ from liso_jax._methods.base import Method
 from liso_jax._methods.state import Clock, Draw, Evaluations, State, Tally
 from liso_jax._problem.task import Task
 from liso_jax.rl._doubt import Doubt
-from liso_jax.rl._factors import Factors
 
 _LEAST_BATCH = 10  # 16 learns less in 256 episodes, and 8 can run away on an unstable plant
 _MOST_BATCH = 512
@@ -48,8 +48,7 @@ class Noise(NamedTuple):
 class _Part(NamedTuple):
     """Where a leaf lies among the weights, and in a candidate's noise."""
 
-    shape: tuple[int, ...]
-    is_factored: bool
+    rows: int  # 0 unless it is perturbed by factors
     weights: slice
     noise: slice
 
@@ -70,7 +69,7 @@ class PolicyStrategy(Method):
 
     sigma: PyTree = None
     batch_size: int = static(default=GROUP)
-    factored: tuple[bool, ...] = static(default=())  # for each leaf, or for none
+    factored: tuple[int, ...] = static(default=())  # each leaf's `rows`, or empty
 
     def groups(self, task: Task) -> int:
         return max(self._size(task) // GROUP, 1)
@@ -92,7 +91,7 @@ class PolicyStrategy(Method):
                 search.sigmas[part.weights],
                 z[part.noise],
             )
-            rows = part.shape[0] if part.is_factored else None
+            rows = part.rows
             factors.append((sign * sigma[0] * own[:rows], own[rows:]) if rows else None)
             leaf = leaf if rows else leaf + sign * sigma * own
             leaves.append(task.layout.leaf(number, leaf, task.held))
@@ -142,7 +141,7 @@ class PolicyStrategy(Method):
         _, w, success = weigh(values, is_told & (slot >= 2), is_told & (slot < centres))
         w = w.reshape(groups, -1, 2).swapaxes(0, 1).reshape(-1, 2)[: -(-size // 2)]
         blocks = [
-            tuple(jnp.split(draw.extra.normals[part.noise], part.shape[: part.is_factored]))
+            tuple(jnp.split(draw.extra.normals[part.noise], [part.rows] if part.rows else []))
             for part in self._parts(task)
         ]
         return Evidence.of(blocks, w.astype(task.dtype), success)
@@ -167,11 +166,9 @@ class PolicyStrategy(Method):
 
     def _parts(self, task: Task) -> Iterator[_Part]:
         layout, noise = task.layout, 0
-        for shape, place, is_factored in itertools.zip_longest(
-            layout.shapes, layout.slices, self.factored
-        ):
-            end = noise + (sum(shape) if is_factored else place.stop - place.start)
-            yield _Part(shape, bool(is_factored), place, slice(noise, end))
+        for size, place, rows in itertools.zip_longest(layout.sizes, layout.slices, self.factored):
+            end = noise + (rows + size // rows if rows else size)
+            yield _Part(rows or 0, place, slice(noise, end))
             noise = end
 
 
@@ -179,7 +176,7 @@ class PolicyStrategy(Method):
 class Candidates:
     """How a method's batch becomes policies. This is static, and serves any method."""
 
-    factored: tuple[bool, ...] = ()  # which leaves are perturbed by factors
+    factored: tuple[int, ...] = ()  # the rows of each leaf that is perturbed by factors, else 0
 
     def items(self, method: Any, task: Task, draw: Draw) -> tuple[PyTree, np.ndarray]:
         """What `candidate` needs of each slot, along the last axis, and each slot's group."""
@@ -191,8 +188,8 @@ class Candidates:
     def no_factors(self, task: Task) -> list[Factors | None]:
         """Factors like those of the method's candidates, that add nothing."""
         return [
-            (jnp.zeros(shape[0], task.dtype), jnp.zeros(shape[1], task.dtype)) if is_one else None
-            for shape, is_one in zip(task.layout.shapes, self.factored, strict=False)
+            (jnp.zeros(rows, task.dtype), jnp.zeros(size // rows, task.dtype)) if rows else None
+            for size, rows in zip(task.layout.sizes, self.factored, strict=False)
         ]
 
 

@@ -13,9 +13,10 @@ from toy_environments import Steer
 
 import liso_jax as liso
 from liso_jax import rl
+from liso_jax._jax import factors as rewriting
 from liso_jax._jax.frozen import freeze
 from liso_jax._problem.layout import Layout
-from liso_jax.rl import _defaults, _factors
+from liso_jax.rl import _defaults
 from liso_jax.rl._policy import as_function, make_policy
 from liso_jax.rl._trainable import floats_of
 
@@ -46,24 +47,22 @@ def in_a_loop(params, x):
     return jax.lax.fori_loop(0, 2, lambda _, x: jnp.tanh(x @ params[0]), x) @ params[1]
 
 
-# name: the function and its parameters, and how many of its matrices have to be formed
 MODELS = {
-    "mlp": (lambda: built_in(rl.MLP(SPACE, (5, 4))), 0),
-    "gru": (lambda: built_in(rl.GRU(SPACE, 4)), 0),
-    "flax": (lambda: linen(nn.Dense(5), nn.LayerNorm(), nn.relu, nn.remat(nn.Dense)(2)), 0),
-    "nnx": (in_nnx, 0),
-    "equinox": (lambda: (lambda model, x: model(x), eqx.nn.MLP(3, 2, 5, 2, key=KEY)), 0),
-    "used twice": (lambda: (tied, {"w": jnp.ones((3, 4))}), 0),
-    "embedding": (lambda: linen(jnp.argmax, nn.Embed(3, 4), nn.Dense(2)), 1),
-    "in a loop": (lambda: (in_a_loop, [jnp.eye(3), jnp.ones((3, 2))]), 1),
+    "mlp": lambda: built_in(rl.MLP(SPACE, (5, 4))),
+    "gru": lambda: built_in(rl.GRU(SPACE, 4)),
+    "flax": lambda: linen(nn.Dense(5), nn.LayerNorm(), nn.relu, nn.remat(nn.Dense)(2)),
+    "nnx": in_nnx,
+    "equinox": lambda: (lambda model, x: model(x), eqx.nn.MLP(3, 2, 5, 2, key=KEY)),
+    "used twice": lambda: (tied, {"w": jnp.ones((3, 4))}),
+    "embedding": lambda: linen(jnp.argmax, nn.Embed(3, 4), nn.Dense(2)),
+    "in a loop": lambda: (in_a_loop, [jnp.eye(3), jnp.ones((3, 2))]),
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_factors_act_as_their_product_added_to_the_weights(name):
-    make, formed = MODELS[name]
-    apply, params = make()
+    apply, params = MODELS[name]()
     policy = make_policy(apply, params, memory=jnp.ones(4) if name == "gru" else None)
     function, rng = as_function(policy), np.random.default_rng(0)
     leaves = jax.tree.leaves(floats_of(freeze(params)))
@@ -74,11 +73,12 @@ def test_factors_act_as_their_product_added_to_the_weights(name):
         for leaf in leaves
     ]
     summed = [a + np.outer(*pair) if pair else a for a, pair in zip(leaves, factors, strict=True)]
-    found = jax.jit(lambda: _factors.call(function, leaves, factors, X, policy.memory))()[0]
+    found = jax.jit(lambda: rewriting.call(function, leaves, factors, X, policy.memory))()[0]
     expected = jax.jit(function)(summed, X, policy.memory)[0]
     assert np.abs(expected).max() > 0.01
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
-    assert len(_factors.uses_of(function, leaves, X, policy.memory).formed) == formed
+    matrices = {leaf: len(pair[0]) for leaf, pair in enumerate(factors) if pair}
+    assert rewriting.uses_of(function, leaves, X, policy.memory).rows == matrices
 
 
 def test_a_large_policy_learns():
@@ -124,7 +124,7 @@ def test_a_policy_s_side_effects_and_callbacks_survive_the_rewriting():
 
     calls, function = [], as_function(make_policy(noisy, jnp.zeros((3, 2))))
     factors = [(jnp.ones(3), jnp.array([1.0, 2.0]))]
-    found = jax.jit(lambda x: _factors.call(function, [jnp.zeros((3, 2))], factors, x, None))(X)[0]
+    found = jax.jit(lambda x: rewriting.call(function, [jnp.zeros((3, 2))], factors, x, None))(X)[0]
     np.testing.assert_allclose(found, [0.2, 0.4], rtol=1e-5)
     jax.effects_barrier()
     assert len(calls) == 1
