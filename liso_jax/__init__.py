@@ -21,7 +21,7 @@ from liso_jax._run.fit import Fit
 from liso_jax._run.posterior_result import Posterior
 from liso_jax._run.result import History, Result, Status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AdaptiveLiso",
