@@ -51,6 +51,11 @@ def least_squares(
     The default method models each residual, so it needs far fewer evaluations than `minimize`. The
     keywords are those of `minimize`. A value, as in `target` or `known`, is a sum of squares.
 
+    Under `vmap` a CPU takes up to 128 fits at a time, so that they stay in its cache and few wait
+    for a slow one. `known` holds no residuals, so the search only starts at its best point. With
+    `method=CovarianceLiso(batch_size=n)`, a batch holds `n // (d + 1)` runs from different starts.
+    For m residuals, memory is about m (d + batch size) numbers.
+
     Args:
         residuals: `residuals(x, *args)` returns an array or a pytree of arrays, for one point. If
             any entry is NaN or infinite, the evaluation has failed.

@@ -49,6 +49,9 @@ class CustomMethod(Method):
     A subclass is made a frozen dataclass and a pytree. Its annotated fields are its settings, and
     are traced unless declared with `static`. It always minimizes.
 
+    `known` points have no notes. They reach `update` if `propose` returns None as its notes.
+    Otherwise only the best of them is kept, as `context.best_x`.
+
     Args:
         sigma: The starting scale, as for every method. The hooks read it as `context.sigma`.
         batch_size: The points that `propose` returns. It is always static.

@@ -1,4 +1,8 @@
-"""Checking the values of `resume` and `known` against the function, before they steer a search."""
+"""Checking the values of `resume` and `known` against the function, before they steer a search.
+
+After two wrong known values the rest are left out. Under noise, and in `tell_known`, values are
+believed.
+"""
 
 from typing import Any, NamedTuple
 

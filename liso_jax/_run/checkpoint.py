@@ -1,4 +1,13 @@
-"""Saving a compiled search, and going on from what was saved."""
+"""Saving a compiled search, and going on from what was saved.
+
+A file is refused if the direction, `stochastic`, key, `args`, `resume`, shape, bounds, limits,
+fixed entries or whole coordinates differ. The function's code, the start, the method and `known`
+are compared only on a like device with the same JAX, optax and library code, since others may
+compute them differently from the same call. Elsewhere the function is compared by its values.
+
+Saves take at most 2% of a run's time. A finished file is only read, so it may be on a full or
+read-only disk. After a larger budget the history covers only the new part.
+"""
 
 import contextlib
 import warnings

@@ -1,4 +1,9 @@
-"""Compiling the driver's programs, and keeping a bounded number of them."""
+"""Compiling the driver's programs, and keeping a bounded number of them.
+
+A host callback that is defined anew compiles again, as does a float that is closed over inside a
+loop or as an exponent. A new budget does not, on a CPU outside `jit`, unless the function calls the
+host or the method has a temperature schedule or `keep_samples`.
+"""
 
 import functools
 from collections.abc import Callable, Hashable

@@ -3,6 +3,10 @@
 They come from the conditions that hold at a minimum, and not from the steps that led there: the
 envelope theorem for the value, and the implicit function theorem for the point. Newton's method
 first leads from the answer to where those conditions hold.
+
+Where the Hessian is singular only the value has a derivative. A `custom_vjp` is followed, and if
+its rule has no derivative, the Hessian comes from differences of gradients. The history and a fit's
+standard errors count as constants.
 """
 
 import functools

@@ -20,6 +20,10 @@ class Fit(Result):
 
     `success` says that `x` was verified as a minimum, and that its errors are sound.
 
+    The other parameters' errors stay valid beside one that the data cannot fix. Beside one on a
+    bound they are those of `curve_fit`, which leaves it free. Each active constraint takes a
+    direction out of the covariance, and adds a degree of freedom.
+
     Attributes:
         residuals: Those at `x`, in the structure that the function returns. Missing ones are NaN.
         standard_error: A tree like `x`. It is infinite for a parameter that the data cannot fix or

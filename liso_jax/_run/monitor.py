@@ -1,6 +1,10 @@
 """What may come between two batches, in any phase and either driver.
 
 That is the callback, the time limit, the progress bar and Ctrl-C.
+
+Under a time limit a compiled run always makes its first batch and its closing evaluation. What
+fixes a shape still goes by the budget, as the archive of `keep_samples` does. A second Ctrl-C does
+not wait.
 """
 
 import contextlib

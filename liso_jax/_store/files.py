@@ -1,4 +1,7 @@
-"""Where a stored file goes, how it is written, and its lock."""
+"""Where a stored file goes, how it is written, and its lock.
+
+`~` is expanded, and a symbolic link is followed. A directory, a pipe or a device is refused.
+"""
 
 import contextlib
 import os

@@ -1,7 +1,32 @@
-"""A host run's checkpoint on disk: checksummed JSON lines that only grow. See docs/formats.md.
+"""A host run's checkpoint on disk: checksummed JSON lines that only grow.
 
 The first line counts the lines known to be on disk. Any of those that is missing or altered is
 damage. Past them, a bad line is a write that a kill cut short, and is dropped.
+
+Format version 1. Each line starts with `crc32`, the checksum of the bytes after that field.
+
+- Line 1, padded to 128 bytes: `format`, `version` and `entries`, which is that count.
+- Line 2: `problem`, with `direction`, `x0`, `bounds`, `key`, `method`, `noisy` and a digest of the
+  numbers in `args`. It may have `digests` of the objects in `args`, the space, the method,
+  `resume`, `known`, the constraints' limits, `integrality`, `log_scale` and `fixed`, and the
+  `choices` of each `Categorical`.
+- A sample: `leg`, `index`, `x` (flat; in the unit cube for a space) and `value`. A new leg begins
+  where other points are drawn than the stored ones. It may have `searched` (under `log_scale`, the
+  point as the method saw it), `levels` (the constraints' values), `violation`, `raised`, `error`,
+  `seconds`, `ended` (in Unix time), `aux`, `shapes` (those of the constraints, or null, in a first
+  leg that finds them), `taken` (with an executor, the points handed out when it ended) and `redo`
+  (earlier lines of the last leg are void from this index on).
+- A closing evaluation: `closes` (the number of samples before it), `x` and `value`, and a sample's
+  optional fields but for `taken` and `shapes`.
+- An evaluation for a fit's standard errors, or with `"of": "given"` the check of a given value:
+  likewise, with `measures` (its number among those) in place of `closes`.
+
+In a fit, `direction` is `least_squares`, and each evaluation that returned has `residuals`, flat.
+The first has `residual_shapes` too: `arrays` lists their shapes, and `tree` is their structure,
+with each array's number in its place.
+
+Numbers that are not finite are "nan", "inf" and "-inf". `choices`, `aux` and `tree` are written as
+in `plain.py`.
 """
 
 import codecs

@@ -1,4 +1,8 @@
-"""The plain part of a Python object, as JSON. Reading it back runs no code. See docs/formats.md."""
+"""The plain part of a Python object, as JSON. Reading it back runs no code.
+
+What JSON lacks is an object whose field `$` says `float`, `tuple`, `dict` (of pairs) or `array`
+(flat, with `dtype` and `shape`), and whose field `data` holds it.
+"""
 
 import dataclasses
 import math

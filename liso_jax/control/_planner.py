@@ -64,6 +64,10 @@ class Planner:
     step, plus `terminal_cost` of the last state. As under `jax.jit`, a planner traces these
     functions once: keep whatever changes, such as a goal, in the state.
 
+    Leading steps at which no plan has a finite cost are left out, so a state that is already past a
+    limit is steered back if the horizon allows. Time and memory grow about linearly with the
+    horizon.
+
     Args:
         step: `step(state, action)` returns the next state. Both may be any pytree of arrays.
         cost: `cost(state, action)` returns one number, in any units.

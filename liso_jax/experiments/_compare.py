@@ -50,6 +50,10 @@ def compare(
     and methods that differ only in floats share that program. A run ends with its budget, or at the
     last target. A method that raises an error on a problem is recorded as failed, with a warning.
 
+    Evaluations are counted one by one inside a batch, and a method's own tolerances end no run. A
+    checkpoint is refused if the key, the budget, a setting or the code differs, and going on from
+    it tries failed runs again. A mesh over several processes cannot have one.
+
     Args:
         methods: Names and methods.
         problems: Names and problems, such as those of `bbob`.

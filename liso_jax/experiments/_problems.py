@@ -15,6 +15,12 @@ from liso_jax._problem.constraints import Constraint
 class Problem:
     """A function to minimize, and what is known of its answer. Methods never see that.
 
+    Without `minimum`, the targets are scaled so that the first is the median first gap, and none is
+    finer than rounding. Without `noiseless`, a noisy answer's value is the mean of those of 64
+    evaluations that do not fail, on the same keys for every answer, and `minimum` is not used. An
+    inequality must hold to rounding and an equality to 1e-4, so a run may end a little below
+    `minimum`.
+
     Attributes:
         fun: As in `minimize`.
         x0: The start.

@@ -98,6 +98,9 @@ class Study:
         """Writes the runs on COCO's problems in COCO's format, and returns a folder a method.
 
         `python -m cocopp` takes these folders. Failed runs are left out.
+
+        Running times to the study's targets are exact, and the points are not written. On the noisy
+        suite they are the answer's, where COCO's own observer logs the best point evaluated.
         """
         return _coco.export(self._records, Path(folder).expanduser())
 

@@ -22,6 +22,9 @@ class Table:
     An estimate has a `mean`, the `lower` and `upper` ends of its 95% interval, and a standard
     `error`.
 
+    From six methods on, the printed table compares each only with the leader and with the next in
+    rank. Names are strings, so a sweep's pair is `differences["0.1", "1.0"]`.
+
     Attributes:
         scores: For each method, the estimate of its score.
         groups: For each group of problems, the same.

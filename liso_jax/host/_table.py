@@ -37,6 +37,11 @@ class Evaluations(NamedTuple):
 def read_evaluations(path: FilePath) -> dict[str, np.ndarray]:
     """Reads a host run's checkpoint as a table, also while the run goes on.
 
+    Evaluations that no longer count are listed too: repeated exceptions, and the closing ones of
+    earlier calls. Known points and a space's constants are not. `value` has `fun`'s own sign, and
+    `ended` is in UTC. On an `executor` without `timeout`, `seconds` includes the wait for a worker.
+    If a parameter has the name of another column, that column's ends in `_`.
+
     Args:
         path: The file that was given as `checkpoint`.
 

@@ -28,6 +28,10 @@ def from_evosax(
     is the strategy's mean, or the best point if it keeps a population. That population starts as a
     normal sample around `x0`.
 
+    It learns from whole batches of its own, so not from `known` points, and a batch told late
+    replaces what was learnt since it was asked for. The `SV_` strategies, which keep several
+    populations, are refused.
+
     Args:
         strategy: A class of `evosax.algorithms`, such as `CMA_ES`.
         sigma: The starting standard deviation: a scalar or a tree like `x0`. It sets the

@@ -29,6 +29,16 @@ class LisoSampler(BaseSampler):
     Its progress is stored in the study, so threads, processes and resumed studies share one
     search. It also learns from trials that it did not draw.
 
+    After the first trial come the centre and draws around it, up to 2 d + 1 trials or 10. The model
+    then maximizes the expected improvement, learns where trials fail or are pruned, and keeps away
+    from those that are running. For a `method`, failed and pruned trials weigh nothing, and it sees
+    only whether a trial is feasible.
+
+    A parameter with a new range joins the search after four trials. With only discrete parameters
+    every point is tried before one is repeated, though parallel trials may meet. The notes are in
+    the trials' system attributes, under `liso_jax:1` and `liso_jax:seed:1`. If another release
+    draws other points, the method warns and starts again from the best trial.
+
     Args:
         method: Draws every trial, and its `sigma` is a share of each parameter's range. By default
             Gaussian processes of the objective and the constraints choose the first 100 trials,

@@ -56,7 +56,12 @@ def scipy_method(
 ) -> Any:
     """`CovarianceLiso` in float64, for `scipy.optimize.minimize(..., method=scipy_method)`.
 
-    The arguments from `maxfev` on go in SciPy's `options`. Derivatives are ignored.
+    The arguments from `maxfev` on go in SciPy's `options`. Derivatives and `keep_feasible` are
+    ignored.
+
+    If every value is the same for a tenth of the default `maxfev`, it stops, and is no success. A
+    callback's `intermediate_result` has `x`, `fun`, `nit`, `nfev` and `maxcv`, and its `fun` is
+    infinite until a point is feasible.
 
     Args:
         fun: `fun(x, *args)` returns a number. NaN, +inf or a masked value marks a failure.
