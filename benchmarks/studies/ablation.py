@@ -2,6 +2,12 @@
 
 A rule is switched off by other values in its `Tuning`. Floats are traced, so those variants
 share one compiled program. Any other value compiles again.
+
+Runs are paired by seed, and BBOB's instances are 6 and 7. Some rules are for a fault that a score
+hardly sees: a far minimum in float32 (the surrogate's moves in the covariance path), a skewed
+function at a very wide batch (the slower step-size rule), a plateau (widening on ties), a badly
+scaled start (backtracking), a budget that ends early (the last polish), and a whole number that
+freezes. CMA-ES's own rules are left out, as are guards against rounding and failed points.
 """
 
 import argparse
@@ -18,7 +24,7 @@ from liso_jax import experiments
 from liso_jax._jax.structs import replace, struct
 from liso_jax._methods.covariance.tuning import Tuning
 
-TINY = ["--suites sums --only sweeps --seeds 2"]
+TINY = ["--suites sums --only 'line searches' --seeds 2"]
 
 
 class Suite(NamedTuple):
@@ -46,67 +52,67 @@ ONE_MINIMUM = 1, 2, *range(5, 15)
 SUITES = {
     "one minimum": Suite(bbob(10, *range(6, 15)), 20_000, 4, {
         "the surrogate": NO_SURROGATE,
-        "power maps": {"has_warps": False},
-        "far points count less": {"far_noise": 0.0},
-        "the covariance bends to the Hessian": {"bend": 0.0},
-        "sigma follows the Newton step": {"size_rate": 0.0},
-        "the mean follows a probe": {"follow": 0.0},
-        "no probe without trust": {"probe_trust": -1.0},
-        "steps taken back leave the path": {"take_back": 0.0},
-        "the path yields to a trusted fit": {"path_yields": 0.0},
-        "the fit's moves enter p_c": {"moves_in_shape": 0.0},
-        "a faster rank-mu update": {"rank_mu_boost": 1.0},
-        "backtracking": NO_BACKTRACKING,
-        "ties widen": {"blind_growth": 0.0},
+        "power maps of the values before a fit": {"has_warps": False},
+        "less weight for far points in a fit": {"far_noise": 0.0},
+        "turning the covariance toward the fitted Hessian": {"bend": 0.0},
+        "scaling sigma to the length of the Newton step": {"size_rate": 0.0},
+        "moving to the surrogate's minimum if it is the best point": {"follow": 0.0},
+        "not evaluating the minimum of a poor fit": {"probe_trust": -1.0},
+        "not counting steps that the surrogate undoes as progress": {"take_back": 0.0},
+        "a slower step-size rule while the fit is good": {"path_yields": 0.0},
+        "the surrogate's moves in the covariance path": {"moves_in_shape": 0.0},
+        "learning the covariance faster than CMA-ES": {"rank_mu_boost": 1.0},
+        "backtracking after a batch that gains nothing": NO_BACKTRACKING,
+        "widening when values tie": {"blind_growth": 0.0},
         "samples at right angles": {"is_orthogonal": False},
     }),
     "sums": Suite(bbob(5, 2, 3, 4), 10_000, 4, {
-        "sweeps": NO_SWEEPS,
-        "the first batch tests for a sum": {"interaction": 0.0},
-        "a lopsided bracket steps to its long side": {"lopsided": 1e30},
-        "a depth for hidden minima": {"depth": 0.0},
+        "line searches": NO_SWEEPS,
+        "testing the first batch for a sum over coordinates": {"interaction": 0.0},
+        "stepping into the long side of a lopsided bracket": {"lopsided": 1e30},
+        "looking for hidden minima far from a line's best point": {"depth": 0.0},
     }),
     "many minima": Suite(bbob(5, *range(15, 25)), 10_000, 3, {
         "restarts": {"has_restarts": False},
-        "large runs": {"first_large_rate": 1.0, "small_share": 1e9},
-        "small runs": {"small_share": 0.0, "head_start": 0.0},
-        "sweeps": NO_SWEEPS,
-        "a last polish": {"polish_per_dim": 0.0, "polish_batches": 0.0},
-        "a stalled run narrows": {"cooling": 0.0},
-        "a hopeless run ends": {"hopeless": 0.0},
-        "a creeping run ends": {"tiny": 0.0},
+        "restarts that act as a larger population": {"first_large_rate": 1.0, "small_share": 1e9},
+        "narrow restarts from random points": {"small_share": 0.0, "head_start": 0.0},
+        "line searches": NO_SWEEPS,
+        "a last polish of the best point": {"polish_per_dim": 0.0, "polish_batches": 0.0},
+        "narrowing a run that has stalled": {"cooling": 0.0},
+        "ending a run that trails far behind": {"hopeless": 0.0},
+        "ending a narrow run that barely gains": {"tiny": 0.0},
     }),
     "box": Suite(lambda: ablation_problems.boxed(10), 50_000, 2, {
         "differential evolution": {"evolution_room": 1e9},
     }),
     "wide": Suite(bbob(10, *ONE_MINIMUM, 15, 17, 18), 300 * 256, 3, {
         "the surrogate": NO_SURROGATE,
-        "the secant equation": {"secant_weight": 0.0},
-        "damping by unseen curvature": {"doubt": 0.0},
+        "curvature from the change of slope between batches": {"secant_weight": 0.0},
+        "damping the step where curvature is not yet measured": {"doubt": 0.0},
     }, batch_size=256),
     "very wide": Suite(bbob(5, *range(1, 25)), 100 * 1024, 2, {
-        "islands": {"most_islands": 1},
+        "splitting the batch among several runs": {"most_islands": 1},
     }, batch_size=1024),
     "noise": Suite(bbob(5, *range(101, 131)), 15_000, 2, {
-        "the batch's weights in the step": {"batch_share": 0.0},
-        "growing noise narrows": {"noise_growth": 0.0},
-        "outliers leave the fit": {"outlier": 1e30},
-        "a young run learns its shape fast": {"young": 1e-9},
+        "mixing rank weights into the step of the mirrored pairs": {"batch_share": 0.0},
+        "narrowing where noise grows with sigma": {"noise_growth": 0.0},
+        "leaving outliers out of the fit": {"outlier": 1e30},
+        "learning the covariance faster while the mean travels": {"young": 1e-9},
     }),
     "lasting noise": Suite(lambda: ablation_problems.lasting_noise(4), 30_000, 8, {
-        "the answer is an average": {"leash": 0.0},
-        "extrapolation to sigma = 0": {"extrapolation": 0.0},
-        "travel widens": {"travel": 1e9},
-        "challengers": {"rest_rate": 0.0},
+        "averaging the means for the answer": {"leash": 0.0},
+        "cancelling the shift of a skewed minimum": {"extrapolation": 0.0},
+        "widening while successive steps agree": {"travel": 1e9},
+        "trying other places once a run is at rest": {"rest_rate": 0.0},
     }),
     "constraints": Suite(constrained, 6000, 3, {
         "Newton steps onto the limits": {"restoration_radius": 1e-30},
-        "they aim inside": {"margin": 0.0},
-        "a stiff penalty falls": {"stiff": 1e30},
-        "a cap on multipliers": {"balance": 1e30},
+        "aiming those steps a little inside an inequality": {"margin": 0.0},
+        "lowering a penalty that outweighs the objective": {"stiff": 1e30},
+        "a cap on the Lagrange multipliers": {"balance": 1e30},
     }),
     "whole numbers": Suite(lambda: ablation_problems.mixed(10), 5000, 12, {
-        "neighbours of frozen numbers": {"frozen": 0.0},
+        "trying the neighbours of a number that no longer varies": {"frozen": 0.0},
     }),
 }  # fmt: skip
 
@@ -130,7 +136,7 @@ def ablate(suite, rules, seeds):
         loss = whole - scores(changes)
         # The problems are fixed, so only the seeds add error.
         error = np.sqrt(loss.var(1, ddof=1).mean() / loss.size)
-        print(f"  | {rule} | {loss.mean():.3f} ± {error:.3f} |", flush=True)
+        print(f"  | without {rule} | {loss.mean():.3f} ± {error:.3f} |", flush=True)
 
 
 def main():

@@ -1,4 +1,11 @@
-"""The BBOB score of CovarianceLiso, as a ratio to each peer's on the same problems."""
+"""The BBOB score of CovarianceLiso, as a ratio to each peer's on the same problems.
+
+COCO's 24 functions in float64, for 2000 d evaluations, from a uniform start in [-4, 4]^d with sigma
+2. Both pycma variants restart up to nine times, and a peer runs once. The defaults were tuned on
+instances 6 and 7. The peers take hours, so their scores are stored. lq-CMA-ES has only instance 1
+at d = 10, and 34 problems at d = 20, which `--cached-peers` keeps to. The last group turns on
+whether a restart happens to find the best peak of f21, so it varies widely.
+"""
 
 import argparse
 import dataclasses

@@ -2,6 +2,10 @@
 
 Solved is a violation of at most 1e-5 and a value within 1e-4 (relative, for the classics) of the
 least, at any point evaluated within 1000 d evaluations.
+
+The classics are six engineering designs and four problems with equalities, from random starts. From
+COCO's constrained suite come its six families without ripples, each with three sets of constraints.
+pycma runs `fmin_con2`. Evaluations are compared where both succeed, as a geometric mean.
 """
 
 import argparse

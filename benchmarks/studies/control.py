@@ -7,6 +7,10 @@
 
 The peers are tuned on seeds of their own. Ours runs with the cost in three units, and the worst
 is reported. A peer's result would be the same in each, once it was tuned again.
+
+Costs are means of 16 seeds at 256 rollouts a step (4 and 64 for the crane), to which ours adds two
+for its average. The peers have white noise. The defaults were chosen on the --tuning tasks, though
+the acrobot also counted against wider far draws.
 """
 
 import argparse
@@ -228,7 +232,7 @@ def shortened(make, steps):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--time", action="store_true")
     parser.add_argument("--ample", action="store_true")
     parser.add_argument("--ablation", action="store_true")

@@ -2,6 +2,9 @@
 
 Each side has the same bounds and budget, and its default settings. Ours starts at a random point.
 Values that agree to 1e-8, or to that share of their size, tie, and a tie counts half.
+
+The designs are five made-up problems: a dispatch of generators, a reservoir, a beam, a packing and
+a wind farm.
 """
 
 import argparse

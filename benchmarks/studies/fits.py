@@ -3,6 +3,9 @@
 A run solves a problem to a tolerance once it has closed all but that share of the way from the
 start's value to the least that any run found (Moré and Wild, 2009). The area is the share solved,
 averaged over the tolerances and over log-spaced budgets.
+
+Twenty problems are from Moré, Garbow and Hillstrom (1981), and fourteen fit curves in SI units to
+made-up data. Backtracking and the first run's scale were tuned on them.
 """
 
 import argparse

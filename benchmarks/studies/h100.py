@@ -1,6 +1,10 @@
 """Launches, solver calls, waits and memory for a step, compiled for an H100, beside a peer's.
 
 It needs no GPU: pip install -c constraints.txt ".[jax-peers]" "jax[cuda13]"
+
+A step is one batch of evaluations, and a program's start and end are spread over its steps. A
+branch counts its longer side, and a loop of unknown length counts 100 trips. In `fits` the peer's
+step also takes derivatives. `--stored` prints the stored counts of all programs.
 """
 
 import argparse

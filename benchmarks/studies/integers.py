@@ -1,4 +1,9 @@
-"""Evaluations to a target on COCO's mixed-integer suite, as a ratio to CMAwM's and to pycma's."""
+"""Evaluations to a target on COCO's mixed-integer suite, as a ratio to CMAwM's and to pycma's.
+
+The figure is a geometric mean over each of nine targets from 10 to 1e-7 that either side reaches. A
+miss counts as twice the budget. Both peers restart with a doubled population. The last two groups
+vary several times over from run to run.
+"""
 
 import argparse
 import contextlib

@@ -1,4 +1,7 @@
-"""The final gap on COCO's large-scale suite, beside evosax's strategies of linear cost."""
+"""The final gap on COCO's large-scale suite, beside evosax's strategies of linear cost.
+
+One run of each function, for 300 d evaluations. The suite played no part in tuning.
+"""
 
 import argparse
 

@@ -3,6 +3,9 @@
 The score is the share of the tolerances 1e-1 to 1e-7 of the first gap that the best point tried
 has reached, averaged over log-spaced budgets from 3 d to 200 d. Noise multiplies each residual by
 1 + 0.001 normal, and a point is scored without it.
+
+The peers get variables scaled by the start, and are told of the noise. Our constants were chosen on
+the sets other than LARGER and MORE_CURVES.
 """
 
 import argparse

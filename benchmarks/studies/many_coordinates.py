@@ -1,6 +1,9 @@
 """Score and final gap against the dimension, beside evosax's strategies of linear cost.
 
 The score is BBOB's: the share of its targets reached, averaged over log-spaced budgets.
+
+Our constants were tuned on such bowls. The first two are sums over coordinates, which line searches
+solve at once, so they give most of the lead.
 """
 
 import argparse

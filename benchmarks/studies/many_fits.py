@@ -3,6 +3,8 @@
 Ours come with standard errors and a verdict. optimistix gives neither, and has no bounds. It runs
 once in one `vmap`, and once in chunks through `lax.map`, as ours does by itself on a CPU. A fit has
 reached the minimum if it is within 0.1% of the least sum of squares that anyone has found.
+
+optimistix has a tolerance of 1e-3, and at most 30 steps.
 """
 
 import argparse

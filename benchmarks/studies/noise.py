@@ -1,4 +1,9 @@
-"""The noise-free gap at the returned point, under unit Gaussian noise, against pycma's best."""
+"""The noise-free gap at the returned point, under unit Gaussian noise, against pycma's best.
+
+The figure is a median over seeds at d = 10. pycma gets the best of populations 10, 50 and 300, with
+and without its noise handler. Our constants were tuned on these families, with other rotations and
+seeds.
+"""
 
 import argparse
 import itertools

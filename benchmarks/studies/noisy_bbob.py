@@ -1,4 +1,8 @@
-"""BBOB's score on COCO's 30 noisy functions, from the noise-free value of the returned point."""
+"""BBOB's score on COCO's 30 noisy functions, from the noise-free value of the returned point.
+
+The budget is 3000 d. The peers are pycma with doubling restarts, and `cmaes.CMA(lr_adapt=True)`.
+Each runs once, and another seed moves a ratio by about 0.1, or more in a group.
+"""
 
 import argparse
 import warnings

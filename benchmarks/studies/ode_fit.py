@@ -2,6 +2,8 @@
 
 A run has solved it once its sum of squares is within 0.1% of the least. A far start is uniform in
 the box of the logarithms. With --wide, our two methods run in float32 at a batch of 1,024.
+
+The counts are medians, and leave out the evaluations for the standard errors.
 """
 
 import argparse

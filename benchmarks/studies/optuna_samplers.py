@@ -2,6 +2,9 @@
 
 GPSampler needs `torch`, and `greenlet` for speed, but only for `time` or a case that is not stored.
 Up to 100 trials ours is a Gaussian process too, so only `long` measures `CovarianceLiso`.
+
+A BBOB function is won by the mean log gap over its instances, and any other problem seed by seed.
+In `tuning` a seed also splits the data. CMA-ES ignores constraints.
 """
 
 import argparse

@@ -1,6 +1,8 @@
 """`AdaptiveLiso`'s automatic temperature against the paper's hand-tuned schedule.
 
 The figures are median squared errors on the paper's 12 adaptive problems.
+
+The automatic rule was developed on these functions.
 """
 
 import argparse

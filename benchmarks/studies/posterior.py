@@ -5,6 +5,12 @@ python -m benchmarks posterior --failures      whether it knows when it has fail
 python -m benchmarks posterior --modes         whether it finds far, equal and narrow modes
 python -m benchmarks posterior --first-call    CPU time in a new process, beside NumPyro's NUTS
 python -m benchmarks posterior --lynx-hare     against a long run of NumPyro's NUTS
+
+An error is the worst over coordinates, averaged over seeds: of the mean in deviations, and of the
+deviation in logarithms. emcee has 4 walkers a coordinate, starts at the highest mode for free, and
+drops the first quarter of its chain. `posterior` starts away from the mode. The HELD_OUT densities
+were not tuned on, but the Student-t prompted the mixture's parts with independent coordinates. The
+check of heavy tails was set on the funnel of --failures.
 """
 
 import argparse

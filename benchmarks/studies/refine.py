@@ -3,6 +3,9 @@
     python -m benchmarks refine [functions] [smooth] [tuning] [--repeats N]
 
 None of the tuning tasks, and none of these seeds, was used to choose `refine`'s constants.
+
+A figure is the median true gap at the suggestion over the best trial's, with wins, ties and losses.
+`tuning` scores the suggestions on fresh folds.
 """
 
 import argparse

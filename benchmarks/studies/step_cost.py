@@ -1,6 +1,9 @@
 """CovarianceLiso's time for a step and for compiling, over that of evosax's CMA_ES.
 
 Run it with no thread variable set, as a user would.
+
+Both sides run Rosenbrock in float32 at the same population. `target` takes the fewest steps of a
+doubling series in which most of 100 seeds reach 1e-6.
 """
 
 import argparse

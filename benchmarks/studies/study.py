@@ -2,6 +2,9 @@
 
 Each side runs CMA-ES with 10 points a batch on BBOB's 24 functions at d = 10, in a process of its
 own with no compile cache. The study and pycma end a run at the last target; a scan cannot.
+
+All have XLA's defaults, and are timed from the start of Python. pycma's time is scaled up from its
+seeds.
 """
 
 import argparse

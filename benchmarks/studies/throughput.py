@@ -1,4 +1,8 @@
-"""AdaptiveLiso on 100 seeds x 300 batches x 300 points, against evosax and against the floor."""
+"""AdaptiveLiso on 100 seeds x 300 batches x 300 points, against evosax and against the floor.
+
+The peer is the fastest of SimpleES, Open_ES, SNES and Sep_CMA_ES. The floor only draws and
+evaluates the same points, with our generator.
+"""
 
 import argparse
 import functools

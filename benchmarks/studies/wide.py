@@ -1,4 +1,8 @@
-"""Steps to a target on BBOB at wide batches, beside the better of pycma and evosax's CMA_ES."""
+"""Steps to a target on BBOB at wide batches, beside the better of pycma and evosax's CMA_ES.
+
+Instance 1, one run each. The figure is a geometric mean of our steps over the better peer's, and a
+failure counts as the limit of 1,500.
+"""
 
 import argparse
 import dataclasses

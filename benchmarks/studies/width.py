@@ -11,7 +11,8 @@ from benchmarks.studies.wide import liso_steps
 from liso_jax import experiments
 
 TINY = ["--dim 2 --widths 16 --out SCRATCH/width.png"]
-FUNCTIONS = {10: "ellipsoid", 9: "Rosenbrock", 13: "sharp ridge"}
+# Two with one minimum, which suit the surrogate, and two with many, which do not.
+FUNCTIONS = {10: "ellipsoid", 9: "Rosenbrock", 15: "Rastrigin", 21: "101 peaks"}
 
 
 def main():
@@ -21,7 +22,7 @@ def main():
     parser.add_argument("--widths", type=int, nargs="+", default=[16, 64, 256, 1024, 4096])
     options = parser.parse_args()
     dim, widths = options.dim, options.widths
-    figure, panels = plt.subplots(1, 3, figsize=(9, 3), sharey=True, layout="constrained")
+    figure, panels = plt.subplots(1, 4, figsize=(11, 3), sharey=True, layout="constrained")
     problems = experiments.bbob(dim, functions=FUNCTIONS)
     ours = np.hstack([liso_steps(problems, size) for size in widths])
     for panel, (function, title) in zip(panels, FUNCTIONS.items(), strict=True):
