@@ -29,6 +29,7 @@ nav:
       - mathematics.md
   - Reference:
       - api.md
+      - reference.md
       - formats.md
       - benchmarks.md
       - rl_benchmarks.md

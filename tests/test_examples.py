@@ -1,5 +1,6 @@
 """The examples in the README and the manual, and the notebooks, run as they are written."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -42,3 +43,16 @@ def test_a_notebook_runs_and_draws_as_many_pictures_as_it_stores(path):
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
     assert pictures(nbclient.execute(notebook, cwd=path.parent, timeout=900)) == stored > 0
+
+
+@pytest.mark.parametrize(
+    "package", ["", ".control", ".experiments", ".host", ".interop", ".refine", ".rl"]
+)
+def test_the_api_page_has_every_public_name_and_keyword(package):
+    module = pytest.importorskip(f"liso_jax{package}")
+    names = [*module.__all__]
+    if hasattr(module, "minimize"):
+        names += inspect.signature(module.minimize).parameters
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    code = re.findall(r"\w+", " ".join(re.findall(r"`+([^`]+)`+", page)))
+    assert [name for name in names if name not in code] == []
