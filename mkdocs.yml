@@ -14,6 +14,7 @@ nav:
       - fitting.md
       - posterior.md
   - Train, plan and tune:
+      - large_models.md
       - rl.md
       - control.md
       - refine.md

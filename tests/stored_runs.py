@@ -38,6 +38,15 @@ def noisy(path, **options):
     return liso.maximize(fun, jnp.ones(2), checkpoint=path, **options)
 
 
+def wide_layer(path, budget=81, **options):
+    def fun(w, key):
+        return jnp.mean((jax.random.uniform(key, (8, 128)) @ w - 1) ** 2)
+
+    options |= {"key": KEY, "budget": budget, "stochastic": True, "common_random_numbers": True}
+    method = liso.CovarianceLiso(1e-3, 8)
+    return liso.minimize(fun, jnp.zeros((128, 64)), method=method, checkpoint=path, **options)
+
+
 def fit(path, budget=80, **options):
     def decay(p):
         return p[1] * jnp.exp(-p[0] * TIMES) - DATA

@@ -46,6 +46,17 @@ def seeds():
     assert_allclose(found, np.tile(CENTRE, (8, 1)), atol=0.1)
 
 
+def large_model():
+    """One row of 8,192 weights is read, and is to be all ones."""
+
+    def loss(table, key):
+        return jnp.sum((table[jnp.array([3])] - 1) ** 2)
+
+    noise = {"stochastic": True, "common_random_numbers": True}
+    found = liso.minimize(loss, np.full((512, 16), 0.5, "float32"), key=key(), budget=6000, **noise)
+    assert_allclose(found.x[3], 1, atol=0.01)
+
+
 def fit(driver):
     """A polynomial through data with little noise, whose errors TF32 would ruin."""
     design = np.vander(np.linspace(-1, 1, 200), 8)
@@ -121,6 +132,7 @@ CHECKS = {
     "minimize": lambda: minimum(liso),
     "maximize": lambda: maximum(liso),
     "minimize under vmap": seeds,
+    "minimize on a large model": large_model,
     "least_squares": lambda: fit(liso),
     "posterior": lambda: posterior(liso),
     "laplace_average": average,

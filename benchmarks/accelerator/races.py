@@ -10,6 +10,7 @@ import numpy as np
 import liso_jax as liso
 from benchmarks.peers.evosax import trace_strategy
 from benchmarks.problems.policy import swing_up
+from benchmarks.studies import large_model
 from benchmarks.timing import best_time
 from liso_jax import experiments, rl
 
@@ -154,6 +155,18 @@ def policy(size, steps):
     return {"liso_jax": ours, "Open_ES": peer}
 
 
+def transformer(steps, *sizes):
+    """Batches of 64 candidates, beside the forward passes alone. There is no target."""
+
+    def side(name):
+        loss, params = large_model.problem(*sizes)
+        run = jax.jit(lambda params, key: large_model.SIDES[name](loss, params, key, 64, steps))
+        _, seconds, compiling = timed(run, params, jax.random.key(0))
+        return Timing(seconds / steps, None, compiling)
+
+    return {"liso_jax": lambda: side("ours"), "forward passes": lambda: side("floor")}
+
+
 # Those that may run out of time come last.
 FULL = {
     "paper, 100 runs": paper(100, 100),
@@ -163,6 +176,7 @@ FULL = {
     "minimize, batch 4,096": minimize(4096, 200, 1),
     "policy, batch 256": policy(256, 100),
     "minimize, batch 8, 100 seeds": minimize(8, 1500, 100),
+    "transformer, 100 million weights": transformer(16, 1024, 7, 12_000, 128),
     "10,000 fits": fits(10_000),
     "minimize, batch 8, 10,000 seeds": minimize(8, 20, 10_000),
 }
@@ -171,4 +185,5 @@ SMALL = {
     "minimize, batch 64, 2 seeds": minimize(64, 300, 2),
     "policy, batch 16": policy(16, 4),
     "8 fits": fits(8),
+    "transformer, 14,000 weights": transformer(2, 32, 1, 32, 4),
 }

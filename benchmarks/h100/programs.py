@@ -13,7 +13,7 @@ from benchmarks.h100.compiling import dispatched, jitted
 from benchmarks.h100.counting import count, evaluation
 from benchmarks.peers.evosax import run_strategy
 from benchmarks.peers.optimistix import levenberg_marquardt
-from benchmarks.problems import policy
+from benchmarks.problems import policy, transformer
 from liso_jax import control, experiments, rl
 
 STEPS = 100
@@ -115,6 +115,18 @@ def peer_train(hidden):
     return "Open_ES", run
 
 
+def large_model(key):
+    """A transformer of 4 million weights, at 64 candidates."""
+
+    @evaluation
+    def loss(params, key):
+        return transformer.cross_entropy(params, jax.random.randint(key, (1, 33), 0, 3000))
+
+    options = {"budget": 64 * STEPS, "method": liso.CovarianceLiso(batch_size=64)}
+    options |= {"key": key, "stochastic": True, "common_random_numbers": True}
+    return liso.minimize(loss, transformer.init(key, 256, 4, 3000, 64), **options).x
+
+
 def plan(key):
     def step(state, action):
         return ENV.move(key, state, action)[0]
@@ -147,5 +159,6 @@ PROGRAMS = {
     "study": Program(study, compile=dispatched),
     "policy": Program(train((16, 16)), peer_train((16, 16)), calls_a_step=ENV.max_steps),
     "large_policy": Program(train((128, 128)), peer_train((128, 128)), calls_a_step=ENV.max_steps),
+    "large_model": Program(large_model, calls_a_step=8),  # 4 layers, in two passes
     "planner": Program(plan, calls_a_step=HORIZON),
 }

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
+from liso_jax._api import large_model
 from liso_jax._api.arguments import check_arguments
 from liso_jax._api.objective import check_call, trace_objective, trace_residuals
 from liso_jax._jax.structs import PyTree, replace
@@ -71,7 +72,8 @@ def minimize(
             point outside. Here and in the other trees like `x0`, a dict may leave keys out.
         args: More arguments for `fun`. Arrays and floats are traced; the rest is static.
         stochastic: Call `fun(x, key, *args)` with a new key each time, and treat it as noisy.
-        common_random_numbers: With `stochastic`, give all points of a batch the same key.
+        common_random_numbers: With `stochastic`, give all points of a batch the same key. A large
+            model's candidates then share its products, and none is a copy of the weights.
         target: Stop once a value is this good. Not for stochastic objectives.
         chunk_size: Evaluate at most this many points at a time on a device, to save memory.
         mesh: Spread each batch's evaluations over the devices of this `jax.sharding.Mesh`.
@@ -183,9 +185,18 @@ def optimize(
     )
     if common_random_numbers and not stochastic:
         raise ValueError("common_random_numbers shares fun's key, so it needs stochastic=True.")
+    listed = as_list(constraints, has_aux=(has_aux := flag("has_aux", has_aux)))
+    gauge = Gauge(budget, sign) if progress else None
+    restrictions = bounds, known, criterion, masks["integrality"], masks["log_scale"], *listed
+    if common_random_numbers and all(each is None for each in restrictions):
+        call = fun, args, x0, masks["fixed"], sign, has_aux
+        if model := large_model.prepare(*call, method, key, chunk_size, mesh, resume):
+            job = Job(model[0].resuming(resume, budget).within(budget), model[1], key, mesh, gauge)
+            held = derivatives.held_constant(job)
+            result = compiled.run(held, monitor, checkpoint, held.plan.with_weights)
+            return derivatives.with_derivatives(result, job)
     task = make_task(x0, method.sigma, bounds, stochastic, **masks)
     task = replace(task, shares_noise=bool(common_random_numbers))
-    listed = as_list(constraints, has_aux=(has_aux := flag("has_aux", has_aux)))
     if criterion is None:
         function, task, residuals = trace_objective(
             fun, args, task, key, mesh, sign, listed, has_aux
@@ -202,7 +213,7 @@ def optimize(
     plan = replace(plan, is_open_ended=is_open_ended)
     plan = replace(plan.resuming(resume, budget), known=_known(known, sign, task, evaluate, key))
     plan = plan.within(budget, can_compare=not any(each.from_aux for each in listed))
-    job = Job(plan, evaluate, key, mesh, Gauge(budget, sign) if progress else None)
+    job = Job(plan, evaluate, key, mesh, gauge)
     result = compiled.run(derivatives.held_constant(job), monitor, checkpoint)
     if resume is not None or known is not None:
         log_remarks(result)

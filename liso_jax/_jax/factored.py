@@ -165,15 +165,29 @@ def product(value: Factored, x: jax.Array, side: int, options: Any) -> tuple[jax
 
 
 def convolution(value: Factored, x: jax.Array, options: Any) -> tuple[jax.Array, int] | None:
-    """What a kernel's factors add, and its fan-in. One of them must be the output channels'."""
+    """What a kernel's factors add, and its fan-in. One of them must be the output channels'.
+
+    The other is a kernel for one channel, which `vmap` would make a slow grouped convolution. So a
+    product sums the inputs for each tap, and a kernel that all candidates share adds up the taps.
+    """
     numbers, groups = options["dimension_numbers"], options["feature_group_count"]
-    (channels, *summed), place = numbers.rhs_spec, numbers.out_spec[1]
-    pair, shape = value.around(summed), list(value.shared.shape)
+    (channels, *summed), shape = numbers.rhs_spec, value.shared.shape
+    pair = value.around(summed)
     if pair is None or pair[0].shape[channels] > 1 or options["batch_group_count"] > 1:
         return None
-    count, shape[channels] = shape[channels], groups
-    kernel = jnp.broadcast_to(pair[0], shape).astype(x.dtype)
-    along = lax.conv_general_dilated_p.bind(x, kernel, **options)
-    along = along if groups == 1 else along.repeat(count // groups, place)
+    inputs, *window = (shape[k] for k in summed)
+    kernel = jnp.broadcast_to(pair[0].transpose(numbers.rhs_spec)[0], (inputs, *window))
+    grouped = jnp.moveaxis(x, numbers.lhs_spec[1], -1)
+    grouped = grouped.reshape(*grouped.shape[:-1], groups, inputs)
+    taps = jnp.dot(
+        grouped, kernel.reshape(inputs, -1).astype(x.dtype), precision=options["precision"]
+    )
+    taps = jnp.moveaxis(taps.reshape(*taps.shape[:-2], -1), -1, numbers.lhs_spec[1])
+    picks = np.eye(math.prod(window), dtype=x.dtype).reshape(1, -1, *window).repeat(groups, 0)
+    along = lax.conv_general_dilated_p.bind(
+        taps, picks.transpose(np.argsort(numbers.rhs_spec)), **options
+    )
+    place = numbers.out_spec[1]
+    along = along if groups == 1 else along.repeat(shape[channels] // groups, place)
     outer = lax.expand_dims(pair[1].ravel(), [k for k in range(along.ndim) if k != place])
-    return along * outer, math.prod(shape) // groups
+    return along * outer, kernel.size

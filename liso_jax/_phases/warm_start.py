@@ -22,7 +22,7 @@ class Terms(NamedTuple):
     @classmethod
     def of(cls, search: Search) -> "Terms":
         task, tolerances = search.task, search.method._tolerances
-        xp, endless = namespace((task, tolerances)), np.full(task.dim, np.inf, task.dtype)
+        xp, endless = namespace((task, tolerances)), np.full(len(task.x0), np.inf, task.dtype)
         region = [*(task.box or (-endless, endless))]
         region += [task.limits.lower, task.limits.upper] if task.limits else []
         region += [task.integrality.is_whole] if task.integrality else []

@@ -10,6 +10,8 @@ import psutil
 
 from liso_jax._jax.structs import PyTree
 
+WORKING_COPIES = 3  # a step's input, its output and its scratch
+
 
 def is_concrete(tree: PyTree) -> bool:
     """Whether the tree's numbers can be read now."""
@@ -123,16 +125,15 @@ def require_room(dim: int, kept: PyTree, batch_bytes: float) -> None:
 
 
 def require_bytes(what: str, size: float, mend: str) -> None:
-    working_copies = 3  # a step's input, its output and its scratch
-    needed = working_copies * size
-    if needed > 1e8 and needed > (available := _device_bytes()):
+    needed = WORKING_COPIES * size
+    if needed > 1e8 and needed > (available := device_bytes()):
         raise ValueError(
             f"{what} needs about {needed / 1e9:,.1f} GB, and the device has "
             f"{available / 1e9:,.1f} GB. {mend}"
         )
 
 
-def _device_bytes() -> float:
+def device_bytes() -> float:
     device = jax.default_device.value
     device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
     if limit := (device.memory_stats() or {}).get("bytes_limit"):

@@ -37,14 +37,14 @@ class Layout:
         layout = cls(treedef, tuple(np.shape(leaf) for _, leaf in leaves), dtypes)
         if layout.dim == 0:
             raise ValueError("x0 holds no numbers. Pass a float, an array or a pytree of them.")
-        if (is_fixed := layout.mask("fixed", fixed)) is not None:
-            if is_fixed.all():
+        parts = [] if fixed is None else layout._flags("fixed", fixed)
+        if any(part.any() for part in parts):
+            if all(part.all() for part in parts):
                 raise ValueError("fixed holds every entry, so there is nothing to search.")
-            parts = (is_fixed[place] for place in layout.slices)
             flags = (bool(p.any()) if p.all() or not p.any() else p.tobytes() for p in parts)
             layout = dataclasses.replace(layout, fixed=tuple(flags))
         is_whole = layout.mask("integrality", integrality)
-        if is_whole is None and is_fixed is None:
+        if is_whole is None and not layout.fixed:
             return layout
         is_whole = np.zeros(layout.dim, bool) if is_whole is None else is_whole
         kept = tuple(
@@ -99,8 +99,8 @@ class Layout:
     @property
     def fixed_words(self) -> str:
         """Differs from one mask to another. Stored files hold it, so it must not change."""
-        is_free = self.is_free
-        return f"{(~is_free).sum()} entries fixed (CRC {zlib.crc32(is_free.tobytes()):08x})"
+        crc = functools.reduce(lambda crc, part: zlib.crc32(part.data, crc), self._are_free(), 0)
+        return f"{self.unfixed.dim - self.dim} entries fixed (CRC {crc:08x})"
 
     @property
     def unfixed(self) -> "Layout":
@@ -110,7 +110,7 @@ class Layout:
     @property
     def is_free(self) -> np.ndarray:
         """For each coordinate of `unfixed`."""
-        return self.unfixed.ravel(jax.tree.leaves(self.unravel(np.ones(self.dim)))) > 0
+        return np.concatenate(list(self._are_free()))
 
     @property
     def dtype(self) -> np.dtype:
@@ -177,7 +177,7 @@ class Layout:
 
     def name_of(self, index: int) -> str:
         """How a user would index coordinate `index`, such as `['w'][2, 0]`."""
-        for number, (path, place) in enumerate(zip(self._paths(), self.slices, strict=True)):
+        for number, (path, place) in enumerate(zip(self.paths, self.slices, strict=True)):
             if index < place.stop:
                 entry, free = index - place.start, self._free[number]
                 where = np.unravel_index(
@@ -191,9 +191,14 @@ class Layout:
 
         `None` anywhere in `given`, and a key that a dict leaves out, stand for `default`.
         """
+        pairs = zip(self.aligned(name, given, default), self.shapes, strict=True)
+        return self.ravel([namespace(part).broadcast_to(part, shape) for part, shape in pairs])
+
+    def aligned(self, name: str, given: PyTree, default: float | None) -> list[Any]:
+        """What `spread` takes, as an array for each leaf that broadcasts to its shape."""
         leaves = []
         for path, part, shape, dtype in zip(
-            self._paths(), self._parts(name, given), self.shapes, self.dtypes, strict=True
+            self.paths, self._parts(name, given), self.shapes, self.dtypes, strict=True
         ):
             if default is None and _has_gap(part):
                 raise ValueError(f"{name} does not match x0: {name}{path} is missing.")
@@ -201,13 +206,14 @@ class Layout:
             try:
                 with np.errstate(over="ignore"):
                     array = xp.asarray(_fill(part, default), dtype)
-                leaves.append(xp.broadcast_to(array, shape))
+                np.broadcast_to(np.broadcast_to(0, array.shape), shape)
+                leaves.append(array)
             except (TypeError, ValueError):
                 raise ValueError(
                     f"{name}{path} does not match x0{path}, which has shape {shape}. "
                     f"Give a scalar or an array of that shape, not {part!r}."
                 ) from None
-        return self.ravel(leaves)
+        return leaves
 
     def filled(self, name: str, given: PyTree, defaults: PyTree) -> PyTree:
         """`given` as a tree like `x0`, with the leaves of `defaults` in its gaps."""
@@ -222,17 +228,29 @@ class Layout:
         """One flag a coordinate, from `fixed`, `integrality` or `log_scale`; None for none set."""
         if flags is None:
             return None
+        mask = self.ravel(self._flags(name, flags)) > 0
+        return mask if mask.any() else None
+
+    def _flags(self, name: str, flags: PyTree) -> list[np.ndarray]:
         if not is_concrete(flags):
             raise TypeError(
                 f"{name} decides what is compiled, so it cannot be traced. Pass NumPy or Python "
                 "booleans, and close over them."
             )
-        mask = self.spread(name, flags, 0)
-        if not np.isin(mask, (0, 1)).all():
+        parts = self.aligned(name, flags, 0)
+        if not all(((part == 0) | (part == 1)).all() for part in parts):
             raise ValueError(
                 f"{name} must hold True or False for each entry of x0, got {flags!r:.80}."
             )
-        return mask > 0 if mask.any() else None
+        return [np.broadcast_to(p > 0, shape) for p, shape in zip(parts, self.shapes, strict=True)]
+
+    def _are_free(self) -> Iterator[np.ndarray]:
+        """A leaf at a time, since a large model has no room for a flag for each weight."""
+        for shape, flags in itertools.zip_longest(self.shapes, self.fixed):
+            if isinstance(flags, bytes):
+                yield ~np.frombuffer(flags, np.bool_)
+            else:
+                yield np.full(math.prod(shape), not flags)
 
     @functools.cached_property
     def _free(self) -> list[np.ndarray | None]:
@@ -257,7 +275,8 @@ class Layout:
         least, most = np.repeat(np.array(ends, self.dtype), self.sizes, 0).T
         return least, most
 
-    def _paths(self) -> list[str]:
+    @property
+    def paths(self) -> list[str]:
         indices = self.treedef.unflatten(range(len(self.shapes)))
         return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(indices)]
 

@@ -38,6 +38,7 @@ _LEAST_SECONDS = 1.0  # between two saves
 _SAVING_SHARE = 0.02  # of the run's time, at most
 _SCALE_POINTS = 64  # their deviation is within about a tenth of the true one
 _KEPT = "kept/"
+_LARGE = "it holds the search of a large model, which does not fit this call"
 _WORDS = {
     "kind": "its kind",
     "shapes": "the shapes or dtypes",
@@ -137,6 +138,8 @@ class Checkpoint:
             known = {k: v for k, v in ours[part].items() if k not in stored.get("unknown", ())}
             if key := identity.difference(stored[part], known):
                 raise self._refusal(f"it differs in {_WORDS.get(key, key)}")
+        if arrays["answer"].size < job.task.x0.size:
+            raise self._refusal(_LARGE)
         return header, arrays, is_comparable and not job.evaluate.function.calls_host
 
     def _confirm(self, job: Job, _: Any, arrays: dict[str, Any], is_same: bool) -> None:
@@ -207,6 +210,8 @@ class Checkpoint:
         rest, begin, groups = leg(spent)
         if "search" in groups:
             return rest, begin(run._replace(start=Start(job.task.x0, None, groups["search"], True)))
+        if not arrays["answer"].size:
+            raise self._refusal(_LARGE)
         warnings.warn(
             f"The method's state in {self._given} does not fit this release or this budget. "
             "The search starts again from the stored answer and scale, and keeps the best "
@@ -237,8 +242,8 @@ def _identify(job: Job) -> dict[str, Any]:
         },
         "computed": {
             "method": type(method).__name__,
-            **computed,
             "start": digest([task.x0]),
+            **computed,
             "settings": digest(parts_of(method)),
             "function": function.digest,
         },

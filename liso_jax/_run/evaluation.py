@@ -65,7 +65,7 @@ class Evaluator:
         size = len(cut.is_wanted)
 
         def of_first(count: int) -> Evaluations:
-            found = self.at(task, draw.points[:, :count], key, keeps_aux)
+            found = self._first(count, task, draw, key, keeps_aux)
             return found if count == size else jax.tree.map(lambda a: _padded(a, size), found)
 
         if cut.whole_steps == 0 and cut.leftover:
@@ -81,6 +81,11 @@ class Evaluator:
 
     def row_at(self, task: Task, point: jax.Array, key: jax.Array) -> jax.Array:
         return jnp.hstack(jax.tree.leaves(self.function(task.unravel(point), key)[:2]))
+
+    def _first(
+        self, count: int, task: Task, draw: Draw, key: jax.Array, keeps_aux: bool
+    ) -> Evaluations:
+        return self.at(task, draw.points[:, :count], key, keeps_aux)
 
     def at(
         self, task: Task, points: jax.Array, key: jax.Array, keeps_aux: bool = False

@@ -96,6 +96,10 @@ _NOISE = (
     "stochastic=True. Or else a value from known or resume was wrong."
 )
 _GAINING = "The search was still gaining, so a larger budget may find a better point."
+_PLAIN = (
+    "These large leaves got plain noise, which is slower, as they are used or perturbed entry by "
+    "entry: {}."
+)
 WRONG_KNOWN = (
     "The best value in known is not what fun gives at its point, so it was replaced. If the next "
     "best was wrong too, the rest were left out. If fun has changed, leave known out."
@@ -114,7 +118,8 @@ class History:
     Attributes:
         num_evals: The evaluations so far.
         best_fun: The best value so far.
-        x: The estimate, as a tree like `x0` with the checkpoints as its leading axis.
+        x: The estimate, as a tree like `x0` with the checkpoints as its leading axis. None for a
+            large model.
     """
 
     num_evals: jax.Array
@@ -132,6 +137,7 @@ class Remarks:
     has_changed: Any
     culprit: Any  # the constraint's entry with the largest violation
     names: Names | None = static()
+    plain: tuple[str, ...] = static(default=())  # a large model's large leaves that had no factors
 
 
 @struct
@@ -141,7 +147,8 @@ class Result:
     Attributes:
         x: The answer, shaped like `x0`.
         fun: The objective at `x`, from one closing evaluation.
-        best_x: The best point evaluated. Under noise it is the luckiest: prefer `x`.
+        best_x: The best point evaluated. Under noise it is the luckiest: prefer `x`. For a large
+            model that is not kept, and this is `x`.
         best_fun: Its value.
         num_evals: The evaluations used, the closing one and those of `resume` included.
         num_failed: How many of them were not finite.
@@ -178,6 +185,7 @@ class Result:
                 amount = f"is off by {violation:.3g}" if violation < np.inf else "is not finite"
                 parts.append(f"At x, {remarks.names.of(culprit)} {amount}.")
             parts += itertools.compress((_NOISE, _GAINING, WRONG_KNOWN, CHANGED), flags)
+            parts += [_PLAIN.format(", ".join(remarks.plain))] * bool(remarks.plain)
             return " ".join(parts)
 
         flags = remarks.is_noisy, remarks.is_gaining, remarks.had_wrong_known, remarks.has_changed

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from liso_jax._jax.structs import PyTree, replace
+from liso_jax._jax.structs import PyTree, T, replace
 from liso_jax._jax.traced import Traced, trace
 from liso_jax._problem.checks import is_concrete
 
@@ -56,21 +56,26 @@ def on_every_device(mesh: Mesh | None, function: Callable[..., Any]) -> Callable
     return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
 
-def trace_on(mesh: Mesh | None, function: Callable[..., Any], given: PyTree, *like: Any) -> Traced:
-    """`trace`, for a function that is to be called inside `on_every_device`."""
-    if mesh is None:
-        return trace(function, given, *like)
-    traces = []
+def trace_inside(mesh: Mesh | None, tracer: Callable[..., T], function: Any, *like: PyTree) -> T:
+    """`tracer(function, *like)`, as inside `on_every_device`. It is given only shapes."""
+    found = []
 
     def whole(leaf: Any) -> jax.ShapeDtypeStruct:
         kind = jax.typeof(leaf) if not isinstance(leaf, jax.ShapeDtypeStruct) else leaf
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
     def on_device() -> None:
-        traces.append(trace(function, *jax.tree.map(whole, (given, *like))))
+        found.append(tracer(function, *jax.tree.map(whole, like)))
 
     jax.eval_shape(on_every_device(mesh, on_device))
-    return replace(traces[0], given=jax.tree.leaves(given))
+    return found[0]
+
+
+def trace_on(mesh: Mesh | None, function: Callable[..., Any], given: PyTree, *like: Any) -> Traced:
+    """`trace`, for a function that is to be called inside `on_every_device`."""
+    if mesh is None:
+        return trace(function, given, *like)
+    return replace(trace_inside(mesh, trace, function, given, *like), given=jax.tree.leaves(given))
 
 
 def is_first_device(mesh: Mesh | None) -> Any:

@@ -6,7 +6,8 @@ Version 2 holds:
   began (`first`) and is to end (`goal`), its `batch_size`, and the groups' `signatures`.
 - `num_evals`, `num_failed`, `best_x`, `best_fun`, `first_range`, `answer` and `scale` (the
   deviation of each coordinate in the next batches), flat and as minimized. Every later release can
-  go on from these.
+  go on from these. For a large model the flat points are empty, and `search` has the weights. A
+  release that changes that state must migrate it.
 - `witness_points` and `witness_values`: a few evaluations, by which it knows its function.
 - The groups `extra/0`, ... (a policy's observation statistics), `search/0`, ... (the method's
   state) and `place/0`, ... (the step and the history). A signature lists the name, dtype and

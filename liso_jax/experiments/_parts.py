@@ -103,4 +103,4 @@ class Splitter:
             jax.eval_shape(functools.partial(start, budget=runs.budget), method, task)
         )
         size = sum(map(jaxprs.num_bytes, state)) + method._size(task) * self._largest[kind]
-        return max(int(min(checks._device_bytes(), 1e12) / (_COPIES * size)), 1)
+        return max(int(min(checks.device_bytes(), 1e12) / (_COPIES * size)), 1)

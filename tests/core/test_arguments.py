@@ -48,6 +48,6 @@ def test_a_traced_target_that_is_no_number_is_invalid():
 )
 def test_a_search_too_large_for_the_memory_is_refused(entry, method, monkeypatch):
     """A batch alone would fit."""
-    monkeypatch.setattr(checks, "_device_bytes", lambda: 3e8)
+    monkeypatch.setattr(checks, "device_bytes", lambda: 3e8)
     with pytest.raises(ValueError, match=r"300,000 coordinates needs about .* GB"):
         entry(bowl, np.zeros(300_000, "float32"), key=KEY, budget=10_000, method=method)

@@ -1,5 +1,6 @@
 """Each kind of file that release 0.3.0 wrote goes on to the right answer."""
 
+import lzma
 import shutil
 from pathlib import Path
 
@@ -39,6 +40,18 @@ def test_a_stopped_compiled_run(name, copy):
     assert seen[0].num_evals > stored["num_evals"]
     assert result.success
     np.testing.assert_allclose(result.x, 3, atol=0.1)
+
+
+@pytest.mark.slow
+def test_a_model_that_now_counts_as_large_goes_on_from_its_answer(tmp_path):
+    path = tmp_path / "run.npz"
+    path.write_bytes(lzma.decompress((FOLDER / "wide_layer.npz.xz").read_bytes()))
+    stored = dict(np.load(path))
+    first = stored_runs.wide_layer(path, int(stored["num_evals"]) + 1)
+    np.testing.assert_array_equal(first.x.ravel(), stored["answer"])
+    result = stored_runs.wide_layer(path)
+    assert (result.success, result.num_evals, result.history.x) == (True, 81, None)
+    assert 0 < np.linalg.norm(result.x - first.x) < np.linalg.norm(result.x)
 
 
 @pytest.mark.slow

@@ -38,6 +38,15 @@ def search(mesh, key):
     return liso.minimize(fun, jnp.zeros(DIM), key=key, **options).x
 
 
+def large_model(mesh):
+    def loss(w, key):
+        return jnp.mean((jax.random.normal(key, (4, 128)) @ w - 1) ** 2)
+
+    options = {"budget": 3 * BATCH + 1, "method": liso.CovarianceLiso(0.1, BATCH), "mesh": mesh}
+    options |= {"key": KEY, "stochastic": True, "common_random_numbers": True, "chunk_size": 2}
+    return liso.minimize(loss, jnp.zeros((128, 64)), **options).x[0]
+
+
 def carry_on(mesh):
     """A stop and a checkpoint, on data that is itself spread over two devices."""
     pair = jax.make_mesh((2,), ("batch",), devices=jax.devices("cpu")[:2])
@@ -67,6 +76,7 @@ def run(mesh):
     if mesh is None or mesh.size == 2:
         results["carried on"] = carry_on(mesh).tolist()
     if mesh is None or mesh.size == 8:
+        results["large model"] = large_model(mesh).tolist()
         training = rl.train(
             Drift(), key=KEY, budget=60, method=liso.CovarianceLiso(0.1, 12), mesh=mesh
         )
