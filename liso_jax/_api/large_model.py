@@ -42,7 +42,8 @@ def prepare(
     """None if the model is small, or if the method or the run to `resume` works on flat points."""
     layout, earlier = Layout.of(x0, fixed), getattr(resume, "_warm", None)
     is_flat = earlier is not None and not isinstance(earlier.search, Weights)
-    if is_flat or layout.dim < factors.LEAST_FACTORED or not method._follows_success_rule:
+    count = layout.unfixed.dim  # a history would copy the fixed weights too
+    if is_flat or count < factors.LEAST_FACTORED or not method._follows_success_rule:
         return None
     empty: Any = np.zeros(0, layout.dtype)
     task = Task(empty, empty, empty, None, layout, True, layout.dtype, True, held=layout.held(x0))
@@ -54,13 +55,13 @@ def prepare(
         for number, (leaf, free) in enumerate(zip(like, layout.sizes, strict=True))
     ]
     rows = uses.paying([size * (each.size == 1) for size, each in zip(sizes, sigmas, strict=True)])
-    if not rows and layout.dim < _ALWAYS_LARGE:
+    if not rows and count < _ALWAYS_LARGE:
         return None
 
     large = np.clip(layout.dim // 100, *_LARGE_LEAF)
     parts = tuple(
-        Part(count, not count and bool(size >= large), size)
-        for count, size in zip(rows or [0] * len(sizes), sizes, strict=True)
+        Part(own, not own and bool(size >= large), size)
+        for own, size in zip(rows or [0] * len(sizes), sizes, strict=True)
     )
     size = method.batch_size or _BATCH
     room = _candidates_at_once(layout, parts, uses.largest, size)

@@ -197,6 +197,18 @@ def test_fixed_entries_stay_and_sigmas_count():
     assert "x0['v']." in result.message
 
 
+@pytest.mark.slow
+def test_a_few_free_weights_in_a_large_model_converge_without_copies_of_the_rest():
+    def fun(x, key):
+        return jnp.mean((x["base"][:3, 0] + x["shift"] + 0.01 * jax.random.normal(key)) ** 2)
+
+    x0 = {"base": jnp.ones((1000, 100)), "shift": jnp.zeros(3)}
+    result = train(x0, fun, 6400, fixed={"base": True})
+    np.testing.assert_allclose(result.x["shift"], -1, atol=0.01)
+    assert result.history.x is None
+    assert result.x["base"].unsafe_buffer_pointer() == x0["base"].unsafe_buffer_pointer()
+
+
 def test_a_checkpoint_and_a_callback_do_not_change_the_run(tmp_path):
     path = tmp_path / "run.npz"
     stopped = train(checkpoint=path, callback=lambda so_far: so_far.num_evals > 100)
