@@ -20,6 +20,13 @@ def call_and_inspect(function: Callable[..., Any], *arguments: Any) -> tuple[Any
     return jax.tree.unflatten(jax.tree.structure(like), outputs), _has_batched_solver(traced.jaxpr)
 
 
+def changing_leaves(step: Any, tree: Any) -> Any:
+    """For each leaf, whether the jitted `step` does more than hand it on."""
+    jaxpr = step.trace(tree).jaxpr.jaxpr
+    pairs = zip(jaxpr.invars[-len(jaxpr.outvars) :], jaxpr.outvars, strict=True)
+    return jax.tree.unflatten(jax.tree.structure(tree), (old is not new for old, new in pairs))
+
+
 def _has_batched_solver(jaxpr: Any) -> bool:
     """Whether it hands LAPACK several matrices at once."""
     return any(

@@ -52,7 +52,11 @@ def if_needed(is_needed: jax.Array, change: Callable[..., T], value: T, *others:
         given = jax.lax.platform_dependent(
             given, cpu=jax.lax.optimization_barrier, default=lambda same: same
         )
-        return change(*given[1])
+        # What stays as it was is handed on as itself, so that the loops around need not carry it.
+        changed, hidden = change(*given[1]), given[1][0]
+        return jax.tree.map(
+            lambda new, same, old: old if new is same else new, changed, hidden, value
+        )
 
     return repeat(1, step, value, lambda _: is_needed)
 

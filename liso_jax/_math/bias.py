@@ -17,20 +17,26 @@ def least_error(rungs: Rungs, widths: jax.Array, place: jax.Array, target: jax.A
     """The rung below `place` with the least estimated squared error, or `place` if that has less.
 
     The rungs rise by octaves. `place` is a fractional index, and `target` its effective size.
+    Spelled out in scalars, this takes one launch on an accelerator.
     """
-    means, variances = rungs.mean.value, rungs.variances
-    index = jnp.arange(len(means), dtype=place.dtype)
-    distances = (((means[:, None] - means) / widths) ** 2).sum(2)
+    means, variances, sizes = rungs.mean.value, list(rungs.variances), rungs.effective_sizes
+    distances, count = (((means[:, None] - means) / widths) ** 2).sum(2), len(means)
     # The bias goes as 1 / alpha, so it is the move to the next rung down, less what noise moves.
-    noise = jnp.maximum(variances[1:], variances[:-1])  # where q is too narrow, the lower has more
-    biases = jnp.maximum(jnp.diagonal(distances, 1) - noise, 0)
-    errors = variances + jnp.concatenate([4 * biases[:1], biases])
-    # That law fails far from a minimum, so a rung must also agree with each one above it (Lepski's
-    # rule), and have enough samples for its variance to mean something.
-    is_above = (index[:, None] < index) & (index < place + 1)
-    agrees = ~(is_above & (distances > _AGREEMENT * variances)).any(1)
-    share = jnp.maximum(1 - jnp.abs(index - place), 0)
-    gains = errors < jnp.where(share > 0, share * errors, 0).sum()
-    is_better = (index < place) & agrees & gains & (rungs.effective_sizes >= target)
-    best = jnp.where(is_better, errors, jnp.inf).argmin().astype(place.dtype)
-    return jnp.where(is_better.any(), best, place)
+    # Where q is too narrow, the lower rung has more noise.
+    noises = map(jnp.maximum, variances, variances[1:])
+    biases = [jnp.maximum(distances[k, k + 1] - noise, 0) for k, noise in enumerate(noises)]
+    errors = list(map(jnp.add, variances, [4 * biases[0], *biases]))
+    shares = [1 - jnp.abs(k - place) for k in range(count)]
+    best, least = (
+        place,
+        sum(jnp.where(a > 0, a * b, 0) for a, b in zip(shares, errors, strict=True)),
+    )
+    for k in range(count - 1):
+        # That law fails far from a minimum, so a rung must also agree with each one above it
+        # (Lepski's rule), and have enough samples for its variance to mean something.
+        is_better = (k < place) & (errors[k] < least) & (sizes[k] >= target)
+        for above in range(k + 1, count):
+            differs = distances[k, above] > _AGREEMENT * variances[above]
+            is_better &= ~(differs & (above < place + 1))
+        best, least = jnp.where(is_better, k, best), jnp.where(is_better, errors[k], least)
+    return best

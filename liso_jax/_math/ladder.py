@@ -15,6 +15,7 @@ import numpy as np
 from liso_jax._math import bias, temperature, weights
 from liso_jax._math import rungs as rung_sums
 from liso_jax._math.linalg import computed_once
+from liso_jax._math.reductions import kth_least
 from liso_jax._math.rungs import Rungs
 from liso_jax._math.temperature import Alpha
 from liso_jax._problem.task import Task
@@ -148,8 +149,7 @@ def _guess_alpha(
     minima = gauge.lane_minima
     filled = jnp.isfinite(minima).sum()
     rank = jnp.maximum(filled // 2, 2)
-    at_most = (minima[:, None] <= minima).sum(0)
-    gap = jnp.where(at_most >= rank, minima, jnp.inf).min() - best
+    gap = kth_least(minima, rank) - best
     # Some of the least values share a lane, so the median lane's rank among all values is higher.
     guess = temperature.first_guess(gap, 1.4 * rank.astype(gap.dtype), target, dim)
     from_ties = jnp.maximum(*map(temperature.guess_from_ties, (gaps, drop)))

@@ -9,14 +9,16 @@ from jax.scipy.linalg import solve_triangular
 
 from liso_jax._math.weights import ratio
 
-_SMALL, _SHORT = 10_000, 16  # multiplications; or else results, each a sum of so few terms
+_SMALL = 2**15  # multiplications
+_FEW, _SHORT = 10_000, 16  # or else results, each a sum of so few terms
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     """`a @ b`, which by default would round to TF32 on a GPU and to bfloat16 on a TPU."""
     if not a.ndim == b.ndim == 2:
         return _product(a, b)
-    is_small = len(a) * b.shape[1] * (len(b) if len(b) > _SHORT else 1) <= _SMALL
+    results = len(a) * b.shape[1]
+    is_small = results <= _FEW and (len(b) <= _SHORT or results * len(b) <= _SMALL)
     return _small_product(a, b) if is_small else _product(a, b)
 
 
@@ -38,10 +40,17 @@ def diagonal(matrix: jax.Array) -> jax.Array:
 
 
 def column_squares(matrix: jax.Array) -> jax.Array:
-    """Each column's sum of squares. Spelled out for few rows, it takes one pass."""
-    if len(matrix) > 32:
+    """Each column's sum of squares. Spelled out for few rows, it takes a CPU one pass."""
+
+    def summed(matrix: jax.Array) -> jax.Array:
         return (matrix * matrix).sum(0)
-    return computed_once(sum((row * row for row in matrix[1:]), matrix[0] * matrix[0]))
+
+    def spelled_out(matrix: jax.Array) -> jax.Array:
+        return computed_once(sum((row * row for row in matrix[1:]), matrix[0] * matrix[0]))
+
+    if len(matrix) > 32:
+        return summed(matrix)
+    return jax.lax.platform_dependent(matrix, cpu=spelled_out, default=summed)
 
 
 def computed_once(x: jax.Array) -> jax.Array:

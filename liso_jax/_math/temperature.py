@@ -1,5 +1,7 @@
 """The inverse temperature alpha: the paper's schedule, and the automatic choice."""
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -79,12 +81,13 @@ def guess_from_ties(gaps: jax.Array) -> jax.Array:
 
 def crossing(sizes: jax.Array, target: jax.Array) -> jax.Array:
     """The last place, as a fractional index, where effective sizes at rising alphas reach goal."""
-    goal = jnp.minimum(target, _ESS_CAP * sizes.max())
-    margin = jnp.log(jnp.maximum(sizes, 0.5) / jnp.maximum(goal, 0.5))
-    here, then = margin[:-1], margin[1:]
-    index = jnp.arange(len(here), dtype=margin.dtype)
-    places = jnp.where((here >= 0) & (then < 0), index + weights.ratio(here, here - then), 0)
-    return jnp.where(margin[-1] >= 0, len(here), places.max())
+    # Spelled out in scalars, this takes no launch of its own on an accelerator.
+    goal = jnp.minimum(target, _ESS_CAP * functools.reduce(jnp.maximum, list(sizes)))
+    margins = [jnp.log(jnp.maximum(size, 0.5) / jnp.maximum(goal, 0.5)) for size in sizes]
+    place = jnp.zeros_like(margins[0])
+    for index, (here, then) in enumerate(itertools.pairwise(margins)):
+        place = jnp.where((here >= 0) & (then < 0), index + weights.ratio(here, here - then), place)
+    return jnp.where(margins[-1] >= 0, len(sizes) - 1, place)
 
 
 def batch_weights(

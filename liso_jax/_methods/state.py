@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from liso_jax._jax.structs import PyTree, static, struct
+from liso_jax._math.reductions import count_beside, first_least
 from liso_jax._problem.checks import namespace
 from liso_jax._problem.task import Task
 
@@ -77,17 +78,21 @@ class Tally(NamedTuple):
         return xp.where(low < high, xp.minimum(high - low, abs(low)), 0)
 
     def counting(self, found: Evaluations) -> "Tally":
-        has_failed = found.is_evaluated & ~(abs(found.values) < np.inf)
+        is_evaluated = found.is_evaluated
+        has_failed = is_evaluated & ~(abs(found.values) < np.inf)
+        is_numpy = namespace(has_failed) is np
+        count = (
+            is_evaluated.sum(dtype=np.int32) if is_numpy else count_beside(is_evaluated, has_failed)
+        )
         return self._replace(
-            num_evals=self.num_evals + found.is_evaluated.sum(dtype=np.int32),
+            num_evals=self.num_evals + count,
             num_failed=self.num_failed + has_failed.sum(dtype=np.int32),
         )
 
     def ranking(self, points: jax.Array, found: Evaluations) -> "Tally":
         xp, values = namespace((self, points, found)), found.values
         ranked = xp.where(found.is_evaluated & ~xp.isnan(values), values, np.inf)
-        least = ranked.min()
-        index = xp.where(ranked == least, xp.arange(len(values)), len(values) - 1).min()
+        least, index = ranked.min(), ranked.argmin() if xp is np else first_least(ranked)
         greatest = xp.where(ranked < np.inf, ranked, -np.inf).max()
         low, high = self.first_range
         widened = xp.stack([xp.minimum(low, least), xp.maximum(high, greatest)])

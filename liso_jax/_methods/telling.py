@@ -25,7 +25,8 @@ def tell(
     found = Evaluations(*jax.tree.map(as_told, found[:3]))._replace(is_evaluated=is_evaluated)
     tally = state._tally.ranking(draw.points, found)
     if counts:
-        tally, clock = tally.counting(found), clock.after(is_evaluated.sum(dtype=jnp.int32))
+        tally = tally.counting(found)
+        clock = clock.after(tally.num_evals - state._tally.num_evals)
     state = replace(state, _tally=tally, _search=method._update(state, draw, found, tally, clock))
     if task.limits is None:
         return state

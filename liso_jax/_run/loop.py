@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
 from liso_jax._jax import repeating
-from liso_jax._jax.packing import Bundle
+from liso_jax._jax.jaxprs import changing_leaves
+from liso_jax._jax.packing import Bundle, is_small
 from liso_jax._jax.structs import PyTree, select
 from liso_jax._methods.state import Clock
 from liso_jax._phases.phase import Phase
@@ -90,33 +91,33 @@ class Loop:
         Where the steps cannot be counted beforehand, the host is asked once in `block` of them.
         """
         steps, can_stop = num_steps(self.phase), self.phase.is_done(carry.state) is not False
-        if isinstance(steps, int) and until is None and not (can_stop and steps):
-            if steps <= 1:
-                return self._step(carry) if steps else carry
-            return _opened(
-                jax.lax.fori_loop(
-                    0, steps, lambda _, c: _bundled(self._step(_opened(c))), _bundled(carry)
-                )
-            )
-        if isinstance(steps, int) and steps == 0:
-            return carry
+        is_counted = isinstance(steps, int) and until is None and not can_stop
+        if isinstance(steps, int) and steps <= is_counted:
+            return self._step(carry) if steps else carry
         end = steps if until is None else until
 
-        def is_busy(bundled: Carry) -> jax.Array:
-            return self.is_busy(_opened(bundled), end)
+        @functools.partial(jax.jit, inline=True)  # so that it is traced once
+        def advanced(carry: Carry) -> Carry:
+            if is_counted or (not can_stop and block == 1):  # then no step is idle
+                return self._step(carry)
+            return self._step(carry, repeating.counts(self.is_busy(carry, end)), carry.step < end)
 
-        def step(bundled: Carry) -> Carry:
-            carry = _opened(bundled)
-            if not can_stop and block == 1:  # then no step is idle
-                return _bundled(self._step(carry))
-            counts = repeating.counts(self.is_busy(carry, end))
-            return _bundled(self._step(carry, counts, carry.step < end))
+        # Beside the others, the counters would no longer be shared by the runs of a vmap.
+        is_wanted = changing_leaves(advanced, carry)._replace(step=False, row=False)
 
-        def counted_steps(bundled: Carry) -> Carry:
-            return repeating.repeat(block, lambda _, bundled: step(bundled), bundled, is_busy)
+        def is_busy(bundle: Bundle) -> jax.Array:
+            return self.is_busy(bundle.tree, end)
 
-        trip = step if block == 1 else counted_steps
-        return _opened(repeating.while_any(is_busy, trip, _bundled(carry)))
+        def step(bundle: Bundle) -> Bundle:
+            return Bundle.of(advanced(bundle.tree), is_wanted)
+
+        def counted_steps(bundle: Bundle) -> Bundle:
+            return repeating.repeat(block, lambda _, bundle: step(bundle), bundle, is_busy)
+
+        first = Bundle.of(carry, is_wanted)
+        if is_counted:
+            return jax.lax.fori_loop(0, steps, lambda _, bundle: step(bundle), first).tree
+        return repeating.while_any(is_busy, step if block == 1 else counted_steps, first).tree
 
     def finish(self, before: Any, carry: Carry) -> Any:
         """Rows that were not reached repeat the latest."""
@@ -158,16 +159,21 @@ class Loop:
         return carry
 
 
-def _bundled(carry: Carry) -> Carry:
-    return carry._replace(state=Bundle.of(carry.state))
-
-
-def _opened(carry: Carry) -> Carry:
-    return carry._replace(state=carry.state.tree)
-
-
 def _write_row(place: jax.Array, rows: jax.Array, row: jax.Array) -> jax.Array:
     # The values of a function of explicitly sharded data carry its mesh, and so must their table.
     if (mesh := jax.typeof(row).sharding.mesh).explicit_axes:
         rows = jax.sharding.reshard(rows, NamedSharding(mesh, PartitionSpec()))
-    return jax.lax.dynamic_update_index_in_dim(rows, row, place, 0, allow_negative_indices=False)
+
+    def in_place(place: jax.Array, rows: jax.Array, row: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(
+            rows, row, place, 0, allow_negative_indices=False
+        )
+
+    def anew(place: jax.Array, rows: jax.Array, row: jax.Array) -> jax.Array:
+        """It shares the launch that writes the rest of the bundle."""
+        is_due = jnp.arange(len(rows), dtype=place.dtype) == place
+        return jnp.where(is_due.reshape(-1, *[1] * row.ndim), row, rows)
+
+    if not is_small(rows):
+        return in_place(place, rows, row)
+    return jax.lax.platform_dependent(place, rows, row, cpu=in_place, default=anew)

@@ -52,7 +52,8 @@ class Lines(NamedTuple):
         laps, rows = divmod(age * (size - 1) + turns, task.dim)
         share = sampling.uniform(key, (size,), task.dtype, stream=1)
         places, heights, counts = self.places[rows], self.heights[rows], self.counts[rows]
-        first, last = places[:, 0], self.places[rows, counts - 1]
+        first, is_last = places[:, 0], np.arange(places.shape[1]) == counts[:, None] - 1
+        last, last_height = (row.sum(1, where=is_last) for row in (places, heights))
         centre, (low, high) = self.centre[rows], self.walls[:, rows]
         below = above = reach = _REACH * widths[rows]
         if task.box is not None:
@@ -62,7 +63,7 @@ class Lines(NamedTuple):
         # A line goes to each side, then on while an end is lowest, and then between its points.
         place = _between(places, heights, counts, share, rounding(self.value), tuning)
         # An end that ties with the centre, as whole numbers do, goes on only where that failed.
-        ties_above = (self.heights[rows, counts - 1] == 0) & (last < high) & (high < jnp.inf)
+        ties_above = (last_height == 0) & (last < high) & (high < jnp.inf)
         ties_below = (heights[:, 0] == 0) & (first > low) & (low > -jnp.inf)
         place = jnp.where((centre == last) | ties_above, 2 * last - first, place)
         place = jnp.where((centre == first) | ties_below, 2 * first - last, place)
