@@ -9,6 +9,7 @@ from cases import KEY
 import liso_jax as liso
 from liso_jax import host
 from liso_jax._methods.covariance.population import Population, Role, Tags
+from liso_jax._methods.covariance.restarts.bipop import Kind
 from liso_jax._methods.covariance.restarts.evolution import Members
 from liso_jax._problem.task import make_task
 
@@ -81,3 +82,20 @@ def test_a_population_fills_its_box_and_shrinks_onto_the_minimum_past_failures(x
     assert sizes[-1] <= 5
     assert not last.is_active
     np.testing.assert_allclose(last.points[0, last.values.argmin()], 1, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_after_a_population_small_runs_start_at_the_best_point(x64):
+    method, budget = liso.CovarianceLiso(), 30_000
+
+    def step(state, key):
+        batch, state = method.ask(key, state)
+        state, _ = method.tell(state, batch, jax.vmap(schwefel)(batch.x @ np.eye(2, DIM) + 300))
+        run, best = state._search.run, state._search.best
+        is_new = run.memory.inner.plan.is_a(Kind.SMALL) & (run.memory.inner.plan.age == 0)
+        return state, (is_new, run.memory.spent > 0, (run.gaussian.mean == best.point).all())
+
+    state = method.init(jnp.zeros(2), budget=budget, bounds=(-800, 200))
+    is_new, is_later, is_at_best = jax.lax.scan(step, state, jax.random.split(KEY, budget // 5))[1]
+    assert set(is_at_best[is_new & ~is_later].tolist()) == {False}
+    assert set(is_at_best[is_new & is_later].tolist()) == {True}

@@ -41,7 +41,7 @@ class Tuning:
     polish_per_dim: float = 100.0  # evaluations that the end of the budget keeps for a polish
     polish_batches: float = 20.0  # likewise, if that is more
     cooling: float = 0.2  # of log sigma in a generation, as patience runs out
-    evolution_room: float = 400.0  # evaluations a coordinate, both before a population and for it
+    evolution_room: float = 1200.0  # evaluations a coordinate: the least that a population needs
 
     # Line searches
     sweep_trial: float = 10.0  # evaluations a coordinate

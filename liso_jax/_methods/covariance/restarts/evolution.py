@@ -4,7 +4,6 @@ The rules are L-SHADE's (Tanabe and Fukunaga, 2014), made to go a batch at a tim
 """
 
 import dataclasses
-import math
 from typing import Any, Generic, NamedTuple
 
 import jax
@@ -29,9 +28,11 @@ _HISTORY = 6  # generations whose successes set those two
 _RIVALS = 4, 12  # the members of which a trial heads for the best: at the start, and at the end
 _ARCHIVE = 0.7  # the share of differences that begin at a point that was replaced
 _LEVEL = 1e-9  # of the best value: members that lie this close have nothing more to find
-_SHARE = 0.8  # of the budget that is left
+_SHARE = 0.9  # of the budget that is left
 _IN_SIGHT = 10.0  # times the evaluations so far: a budget beyond that may only stand for "no limit"
-_HANDOVER_SIZE, _HANDOVER_RATE = 0.1, 0.5  # of the starting sigma; and the learning rate
+_HANDOVER_SIZE, _HANDOVER_RATE = 0.05, 0.5  # of the starting sigma; and the learning rate
+_HOP_SIZE = 0.3  # of the sigma that a small run would have had
+_WAIT = 400.0  # evaluations a coordinate, in which the other runs may solve the problem
 _WIDEST = 1e3  # starting sigmas: a wider range only stands for "no bound"
 
 
@@ -153,7 +154,10 @@ class Interlude(NamedTuple, Generic[Memory]):
 
 @dataclasses.dataclass(frozen=True)
 class Evolution(Wrapper[Interlude[Memory]]):
-    """A large run that is about to begin waits for a population, and starts from its best point."""
+    """A large run that is about to begin waits for a population, and starts from its best point.
+
+    Once a population has searched the box, small runs hop from the best point to basins nearby.
+    """
 
     is_on: bool  # or else only its state is kept, for a later call with other tolerances
 
@@ -197,22 +201,25 @@ class Evolution(Wrapper[Interlude[Memory]]):
         inner, best, weights = if_needed(has_others, search, carry, others, clock)
 
         was_active, length = members.is_active, self._length(clock, spent)
-        is_large_and_new = (inner.learning_rate < 1) & (inner.record.values == jnp.inf)
-        begins = is_large_and_new & has_others & ~was_active & (length > 0)
+        is_new = (inner.record.values == jnp.inf) & has_others & ~was_active
+        begins = is_new & (inner.learning_rate < 1) & (length > 0)
+        hops = is_new & (inner.learning_rate == 1) & ~inner.is_polish & (spent > 0)
 
-        def evolve(carry: tuple[Any, ...], population: Population) -> tuple[Any, ...]:
+        def evolve(carry: tuple[Any, ...], population: Population, best: Best) -> tuple[Any, ...]:
             members, gaussian, rate = carry
             members = select(was_active, members.after(population), members)
-            narrow = gaussian.scaled(jnp.full_like(rate, math.log(_HANDOVER_SIZE)))
-            handed = (
-                narrow._replace(mean=members.points[0, members.values.argmin()]),
-                _HANDOVER_RATE,
+            ends, leader = was_active & ~members.is_active, members.values.argmin()
+            size = jnp.where(hops, _HOP_SIZE, _HANDOVER_SIZE).astype(rate.dtype)
+            centre = jnp.where(hops, best.point, members.points[0, leader])
+            narrow = gaussian.scaled(jnp.log(size))._replace(mean=centre)
+            return (
+                select(begins, Members.start(self.task, length), members),
+                select(ends | hops, narrow, gaussian),
+                jnp.where(ends, _HANDOVER_RATE, rate),
             )
-            opening = select(was_active & ~members.is_active, handed, (gaussian, rate))
-            return select(begins, Members.start(self.task, length), members), *opening
 
-        paused = members, inner.gaussian, inner.learning_rate
-        members, gaussian, rate = if_needed(was_active | begins, evolve, paused, population)
+        paused, is_due = (members, inner.gaussian, inner.learning_rate), was_active | begins | hops
+        members, gaussian, rate = if_needed(is_due, evolve, paused, population, best)
         run = inner.holding(Interlude(inner.memory, members, spent + was_active * self.size))
         run = run._replace(gaussian=gaussian, learning_rate=rate)
         return run, best, Summary(weights, run.record.values, zero)
@@ -226,7 +233,7 @@ class Evolution(Wrapper[Interlude[Memory]]):
         now = jnp.asarray(clock.spent, task.dtype)
         rest = jnp.asarray(_SHARE * clock.left / clock.pace, task.dtype)
         length = jnp.where(rest <= _IN_SIGHT * now, rest, now - 2 * spent)
-        has_room = jnp.minimum(now, length) > self.tuning.evolution_room * task.dim
+        has_room = (now > _WAIT * task.dim) & (length > self.tuning.evolution_room * task.dim)
         return jnp.where(has_room & (upper - lower < _WIDEST * task.widths).all(), length, 0)
 
 
