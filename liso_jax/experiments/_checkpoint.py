@@ -52,13 +52,9 @@ def begin(
     }
     pairs = zip(by_name.items(), functions_of(cases), strict=True)
     evaluators = {name: _evaluator(case, each[0], mesh) for (name, case), each in pairs}
-    if stored is not None and (
-        reason := next(_differences(stored, records, by_name, evaluators), None)
-    ):
-        raise ValueError(
-            f"{path} is the checkpoint of another study: {reason}. It was left untouched. "
-            "Give another path, or read it with experiments.load."
-        )
+    if stored is not None:
+        differences = _differences(stored, records, by_name, evaluators)
+        require_part_of(path, stored, records, "problems", differences, "experiments.load")
     kept = {} if stored is None or not stored.identity else stored.identity.get("witnesses", {})
     begun = [] if stored is None else _begun(stored)["problems"]
     records.identity["witnesses"] = {
@@ -74,18 +70,37 @@ def begin(
     records.best[place], records.hits[place] = stored.best, stored.hits
 
 
+def require_part_of(
+    path: Path, stored: Any, ours: Any, columns: str, differences: Iterator[str], reader: str
+) -> None:
+    """Refuses records that hold runs which ours do not. They may be those of `rl.compare`.
+
+    `differences` has the caller's own reasons, and is read only if names and seeds fit.
+    """
+
+    def reasons() -> Iterator[str]:
+        old, new = stored.identity, ours.identity
+        if old is None:
+            yield "that one was run with no checkpoint"
+        for kind in ("methods", columns):
+            yield from (f"it also has {kind}[{n!r}]" for n in old[kind] if n not in new[kind])
+        if stored.done.shape[2] > ours.done.shape[2]:
+            yield f"it has {stored.done.shape[2]} seeds"
+        yield from differences
+
+    if reason := next(reasons(), None):
+        raise ValueError(
+            f"{path} is the checkpoint of another study: {reason}. It was left untouched. "
+            f"Give another path, or read it with {reader}."
+        )
+
+
 def _differences(
     stored: Records, ours: Records, cases: dict[str, Case], evaluators: dict[str, Any]
 ) -> Iterator[str]:
     old, new = stored.identity, ours.identity
+    assert old is not None
     assert new is not None
-    if old is None:
-        yield "that one was run with no checkpoint"
-        return
-    for kind in ("methods", "problems"):
-        yield from (f"it also has {kind}[{name!r}]" for name in old[kind] if name not in new[kind])
-    if stored.best.shape[2] > ours.best.shape[2]:
-        yield f"it has {stored.best.shape[2]} seeds"
     if stored.budget != ours.budget:
         yield f"its budget is {stored.budget:,}"
     if not np.array_equal(stored.checkpoints, ours.checkpoints):

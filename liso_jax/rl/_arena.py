@@ -46,6 +46,10 @@ class Staff(NamedTuple):
     executor: Executor | None = None
     timeout: float | None = None
 
+    def arguments_for(self, env: Any) -> dict[str, Any]:
+        """Of `train` and `evaluate`. An environment in JAX takes none."""
+        return self._asdict() if isinstance(env, Gymnasium) else {}
+
     def refuse(self) -> None:
         for name, given in self._asdict().items():
             if given is not None:

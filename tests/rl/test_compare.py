@@ -4,6 +4,7 @@ import io
 import shutil
 from pathlib import Path
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -74,6 +75,51 @@ class Fined(Steer):
 def test_the_checkpoint_of_another_study_is_refused(change, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         compare(checkpoint=shutil.copy(VERSION_1, tmp_path), **change)
+
+
+class Taxed(Steer):
+    """Only a policy that acts can tell it from its parent."""
+
+    def step(self, key, position, action):
+        *rest, reward, done = super().step(key, position, action)
+        return *rest, reward - abs(action).sum(), done
+
+
+def own(policy):
+    given = {"method": liso.IsotropicES(0.1, 10), "normalize_observations": False}
+    return {"own": given | {"policy": policy, "params": 0.0, "test_episodes": 1}}
+
+
+@pytest.mark.slow
+def test_a_checkpoint_sees_an_edit_that_the_first_policy_does_not_show(tmp_path):
+    options = {"budget": 20, "num_seeds": 2, "checkpoint": tmp_path / "study.npz"}
+    first = compare(own(lambda gain, x: gain * x), **options)
+    again = compare(own(lambda gain, x: gain * x), **options)
+    np.testing.assert_array_equal(again.returns, first.returns)
+    with pytest.raises(ValueError, match=r"code of methods\['own'\]"):
+        compare(own(lambda gain, x: gain * jnp.tanh(x)), **options)
+    with pytest.raises(ValueError, match=r"environments\['steer'\] has changed"):
+        compare(own(lambda gain, x: gain * x), Taxed(), **options)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_sees_such_edits_in_gymnasium(tmp_path):
+    gymnasium = pytest.importorskip("gymnasium")
+
+    def pendulum(motor):
+        def make():
+            env = gymnasium.make("Pendulum-v1")
+            return gymnasium.wrappers.TransformAction(env, lambda u: motor * u, None)
+
+        return rl.make(make, max_steps=5)
+
+    options = {"budget": 10, "num_seeds": 1, "num_episodes": 2, "checkpoint": tmp_path / "s.npz"}
+    for _ in range(2):
+        compare(own(lambda gain, x: gain * x[:1]), pendulum(1), **options)
+    with pytest.raises(ValueError, match=r"code of methods\['own'\]"):
+        compare(own(lambda gain, x: gain * x[2:]), pendulum(1), **options)
+    with pytest.raises(ValueError, match=r"environments\['steer'\] has changed"):
+        compare(own(lambda gain, x: gain * x[:1]), pendulum(5), **options)
 
 
 @pytest.mark.slow
