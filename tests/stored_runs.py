@@ -47,6 +47,14 @@ def wide_layer(path, budget=81, **options):
     return liso.minimize(fun, jnp.zeros((128, 64)), method=method, checkpoint=path, **options)
 
 
+def shared_noise(path, **options):
+    def fun(x, key):
+        return bowl(x) + jax.random.normal(key)
+
+    options |= {"key": KEY, "budget": 6000, "stochastic": True, "common_random_numbers": True}
+    return liso.minimize(fun, jnp.zeros(33), checkpoint=path, **options)
+
+
 def fit(path, budget=80, **options):
     def decay(p):
         return p[1] * jnp.exp(-p[0] * TIMES) - DATA

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from liso_jax._math import ranks, weights
+from liso_jax._math.doubt import Doubt
 from liso_jax._math.linalg import matmul
 
 GROUP = 32  # the batch for which the rates are given: 15 mirrored pairs, and the centre twice
@@ -24,6 +25,7 @@ WIDEST = 10.0  # times the starting sigma, unless the search is on its way somew
 _SIGMA_RATE = 0.35  # per standard deviation of one sample's success
 _SHAPE_RATE = 0.1
 _SMOOTHING = 0.3
+_LUCK = 0.3  # the success rate that the most doubt puts down to one draw of the noise
 _LEAST_LEFT = 0.02  # a loop of ask and tell may go on past its budget
 
 
@@ -91,25 +93,31 @@ class SuccessRule:
         return cls(0.25, 2.5 * gain, gain, 0.5)
 
     def step(
-        self, pace: Pace, evidence: Evidence, left: Scalar, widths: Float[Array, " d"]
+        self,
+        pace: Pace,
+        evidence: Evidence,
+        left: Scalar,
+        widths: Float[Array, " d"],
+        doubt: Doubt | None = None,
     ) -> tuple[Pace, Float[Array, " d"], Float[Array, " d"]]:
         """Also the step in sigmas, and the growth of each log sigma.
 
         `left` is the share of the budget that is left, and `widths` are in starting sigmas.
         """
+        trust, luck = (1, 0) if doubt is None else (doubt.trust, _LUCK * doubt.share)
         is_shown = ~jnp.isnan(evidence.success)
         success = jnp.where(is_shown, evidence.success, self.target)
         smooth = pace.success + _SMOOTHING * (success - pace.success)
         smooth = jnp.where(jnp.isnan(smooth), success, smooth)
         # At either target, the minimum of a round bowl is about d / 2 sigmas away.
         stride = min(self.stride, len(widths) / 2) * left.clip(_LEAST_LEFT, 1) ** self.cooling
-        step = stride * smooth / self.target * evidence.slope
+        step = trust * stride * smooth / self.target * evidence.slope
 
         deviation = math.sqrt(self.target * (1 - self.target))
-        log_growth = _SIGMA_RATE * (success - self.target) / deviation
+        log_growth = _SIGMA_RATE * (success - luck - self.target) / deviation
         log_growth += _SHAPE_RATE * self.gain * evidence.curvature
 
         # Steps that add up to more than a random walk's show that the first sigma was too small.
         pace = Pace(smooth, pace.travel + step, pace.effort + (step * step).sum())
         widest = WIDEST * jnp.maximum(weights.ratio((pace.travel**2).sum(), pace.effort), 1)
-        return pace, step, jnp.minimum(log_growth, jnp.log(widest / widths))
+        return pace, step, jnp.minimum(log_growth, jnp.log(trust * widest / widths))

@@ -40,6 +40,7 @@ from liso_jax._store.files import FilePath
 _LEAST_SECONDS = 1.0  # between two saves
 _SAVING_SHARE = 0.02  # of the run's time, at most
 _SCALE_POINTS = 64  # their deviation is within about a tenth of the true one
+_LATER = ".doubt."  # a part of a method's state that starts as zeros if a checkpoint lacks it
 _KEPT = "kept/"
 _LARGE = "it holds the search of a large model, which does not fit this call"
 _WORDS = {
@@ -192,7 +193,7 @@ class Checkpoint:
             groups = _groups(jax.eval_shape(begin, run._replace(known=None)))
             found = {"place": _place(groups["place"], signatures.get("place", []), arrays)}
             entries = signature(groups["search"])
-            needed = [entry for entry in entries if not entry.startswith(plan.later_state)]
+            needed = [entry for entry in entries if _LATER not in entry]
             if signatures.get("search") in (entries, needed):
                 found["search"] = _filled(groups["search"], "search", signatures["search"], arrays)
             return rest, begin, found

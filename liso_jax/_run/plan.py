@@ -71,11 +71,6 @@ class SearchPlan(Plan):
         """The evaluations of the caller's budget that a search may have had in another release."""
         return 0
 
-    @property
-    def later_state(self) -> tuple[str, ...]:
-        """The fields of the method's state that start as zeros if a checkpoint lacks them."""
-        return ()
-
     def refund(self, extra: PyTree) -> int:
         """What is kept back for the opening, less what the run that stored `extra` spent on it."""
         return 0

@@ -34,6 +34,11 @@ _BATCHED = (
 def make(source: Any, params: PyTree = None, *, max_steps: int | None = None) -> Any:
     """An environment from Gymnasium, gymnax, Brax or MuJoCo Playground.
 
+    A library's own settings hold as in its trainer. Playground's `action_repeat` is applied, and a
+    `privileged_state` in a dict of observations is hidden from the policy, unless that was trained
+    on it. Brax's `EpisodeWrapper` sets the length, unless `max_steps` does. Playground's names load
+    with `impl="jax"`. For its robots it clones MuJoCo Menagerie, and those are untested.
+
     Args:
         source: A gymnax name such as `"CartPole-v1"`, a name such as `"brax/hopper"` or
             `"playground/CartpoleBalance"`, or an environment of one of these libraries. For

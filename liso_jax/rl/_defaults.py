@@ -53,7 +53,7 @@ class Choice(NamedTuple):
         task = make_task(x0, sigmas, None, True, fixed=fixed)
         if is_trained or method.sigma is not None:
             return strategy, task
-        # Wide draws find rare rewards, and a search that does not need them soon narrows.
+        # Wide draws find rare rewards. The search goes this wide if its first batch gains nothing.
         widening = math.exp(min(_NARROWING * budget / size, math.log(WIDEST)))
         task = replace(task, sigma=task.sigma * widening, narrowing=task.narrowing / widening)
         return strategy, task

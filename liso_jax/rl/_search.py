@@ -25,10 +25,11 @@ from liso_jax._run.plan import SearchPlan
 from liso_jax._store.identity import WITNESSES
 from liso_jax.rl._arena import Episodes
 from liso_jax.rl._candidate import Candidate
+from liso_jax.rl._credit import credited
 from liso_jax.rl._curve import CURVE_INTERVALS, Curve, Outcome, scored
 from liso_jax.rl._moments import Moments, Statistics
 from liso_jax.rl._race import ROUNDS, Race, Standing
-from liso_jax.rl._strategy import Candidates
+from liso_jax.rl._strategy import Candidates, PolicyStrategy
 
 
 class _Extra(NamedTuple):
@@ -145,6 +146,10 @@ class PolicySearch(Search):
         return draw._replace(extra=(draw.extra, state.extra.moments))
 
     def tell(self, state: Searching, draw: Draw, found: Evaluations, clock: Clock) -> Searching:
+        if isinstance(self.method, PolicyStrategy):
+            returns = jnp.where(found.is_evaluated, -found.values, jnp.nan)
+            steps = found.aux[1].size.mean(1)
+            found = found._replace(values=-credited(returns, steps, clock.share_left))
         return super().tell(state, draw._replace(extra=draw.extra[0]), found, clock)
 
     def observe(self, state: Searching) -> PyTree:
@@ -196,10 +201,6 @@ class PolicyPlan(SearchPlan):
     @property
     def reserve(self) -> int:
         return -(-(self.race.episodes + self.search.audition.episodes) // self._each)
-
-    @property
-    def later_state(self) -> tuple[str, ...]:
-        return (".doubt",)
 
     def refund(self, extra: _Extra) -> int:
         return (self.search.audition.episodes - int(extra.auditioned)) // self._each

@@ -18,17 +18,18 @@ from jaxtyping import Array, Float, Scalar
 
 from liso_jax._jax.factors import Factors
 from liso_jax._jax.structs import PyTree, static, struct
-from liso_jax._math import ranks, sampling
+from liso_jax._math import sampling
+from liso_jax._math.doubt import Doubt, loss_to_anchor
 from liso_jax._math.success_rule import GROUP, Evidence, Pace, SuccessRule, weigh
 from liso_jax._methods.base import Method
 from liso_jax._methods.state import Clock, Draw, Evaluations, State, Tally
 from liso_jax._problem.task import Task
-from liso_jax.rl._doubt import Doubt
 
 _LEAST_BATCH = 10  # 16 learns less in 256 episodes, and 8 can run away on an unstable plant
 _MOST_BATCH = 512
 _LEAST_STEPS = 64
 _BATCH_SCALE = 3.6  # gives the best batches found: 32 for 350 weights and 4,096 episodes
+_FIRST_WIDTH = 3.0  # in a task's near widths. Wider draws saturate a network that needs none
 
 
 class Search(NamedTuple):
@@ -72,7 +73,9 @@ class PolicyStrategy(Method):
     factored: tuple[int, ...] = static(default=())  # each leaf's `rows`, or empty
 
     def groups(self, task: Task) -> int:
-        return max(self._size(task) // GROUP, 1)
+        """Two where there is room: a step along one episode's slope can lose on all others."""
+        size = self._size(task)
+        return max(size // GROUP, 1 + (size >= GROUP and task.shares_noise))
 
     def slots(self, task: Task) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pair, the sign and the group of each slot. The centre's sign is 0."""
@@ -102,8 +105,9 @@ class PolicyStrategy(Method):
 
     def _start(self, task: Task, budget: Any) -> Search:
         has_anchor = task.shares_noise and not any(self.factored)
-        doubt = Doubt(jnp.zeros_like(task.x0), jnp.zeros((), task.dtype)) if has_anchor else None
-        return Search(task.x0, task.widths, Pace.start(task.x0), doubt)
+        sigmas = jnp.minimum(task.widths, _FIRST_WIDTH * task.near_widths)
+        doubt = Doubt.start(task.x0) if has_anchor else None
+        return Search(task.x0, sigmas, Pace.start(task.x0), doubt)
 
     def _draw(self, key: jax.Array, state: State) -> Draw:
         task, search, size = state._task, state._search, self._size(state._task)
@@ -121,13 +125,18 @@ class PolicyStrategy(Method):
         rule = SuccessRule.of(size, self.groups(task) if task.shares_noise else size)
         left, widths = clock.share_left.astype(task.dtype), search.sigmas / task.near_widths
         evidence, centre, doubt = self._evidence(task, draw, found), search.centre, search.doubt
+        values, is_sample, is_centre, is_anchor = self._by_group(task, search, found)
         if doubt is not None:
-            doubt, retreat = doubt.judged(self._loss(task, found), task.x0 - centre)
-            centre, widths = centre + retreat, widths / doubt.trust
-            evidence = evidence._replace(slope=doubt.trust * evidence.slope)
-        pace, step, log_growth = rule.step(search.pace, evidence, left, widths)
+            loss = loss_to_anchor(values, is_sample, is_centre, is_anchor)
+            doubt, retreat = doubt.judged(loss, task.x0 - centre)
+            centre += retreat
+        pace, step, log_growth = rule.step(search.pace, evidence, left, widths, doubt)
         least = jnp.finfo(task.dtype).eps * task.near_widths
         sigmas = jnp.maximum(search.sigmas * jnp.exp(log_growth), least)
+        # If nothing near the start beats it, a reward may still lie further out.
+        has_gained = (is_sample & (values < values[:, :1])).any()
+        may_widen = jnp.isnan(search.pace.success) & (task.narrowing < 1)
+        sigmas = jnp.where(may_widen & ~has_gained, task.widths, sigmas)
         step *= search.sigmas
         return Search(centre + step, sigmas, pace, doubt and doubt.moved(step))
 
@@ -136,9 +145,7 @@ class PolicyStrategy(Method):
 
     def _evidence(self, task: Task, draw: Draw, found: Evaluations) -> Evidence:
         groups, size = self.groups(task), len(found.values)
-        values, is_told = self._by_group(task, found)
-        slot, centres = np.arange(is_told.shape[1]), 2 if draw.extra.search.doubt is None else 1
-        _, w, success = weigh(values, is_told & (slot >= 2), is_told & (slot < centres))
+        _, w, success = weigh(*self._by_group(task, draw.extra.search, found)[:3])
         w = w.reshape(groups, -1, 2).swapaxes(0, 1).reshape(-1, 2)[: -(-size // 2)]
         blocks = [
             tuple(jnp.split(draw.extra.normals[part.noise], [part.rows] if part.rows else []))
@@ -146,23 +153,18 @@ class PolicyStrategy(Method):
         ]
         return Evidence.of(blocks, w.astype(task.dtype), success)
 
-    def _loss(self, task: Task, found: Evaluations) -> Scalar:
-        """Of the centre to its anchor. It scatters alike for any number of groups."""
-        values, is_told = self._by_group(task, found)
-        values = jnp.where(jnp.isfinite(values), values, jnp.inf)
-        places = jax.vmap(ranks.places)(values, is_told & (np.arange(values.shape[1]) >= 2))
-        losses = jnp.where(is_told[:, 1], places[:, 0] - places[:, 1], 0)
-        return (losses.sum() / math.sqrt(len(losses))).astype(task.dtype)
-
-    def _by_group(self, task: Task, found: Evaluations) -> tuple[Array, Array]:
-        """The values, and whether each was evaluated, with a row for each group."""
+    def _by_group(self, task: Task, search: Search, found: Evaluations) -> tuple[Array, ...]:
+        """The values, and which are a sample's, a centre's and an anchor's, in a row a group."""
         groups = self.groups(task)
 
         def by_group(slots: Array) -> Array:
             rows = jnp.pad(slots, (0, -len(slots) % (2 * groups))).reshape(-1, groups, 2)
             return rows.swapaxes(0, 1).reshape(groups, -1)
 
-        return by_group(found.values), by_group(found.is_evaluated)
+        values, is_told = by_group(found.values), by_group(found.is_evaluated)
+        slot, centres = np.arange(is_told.shape[1]), 2 if search.doubt is None else 1
+        roles = slot >= 2, slot < centres, (slot >= centres) & (slot < 2)
+        return values, *(is_told & role for role in roles)
 
     def _parts(self, task: Task) -> Iterator[_Part]:
         layout, noise = task.layout, 0

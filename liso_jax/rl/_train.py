@@ -72,6 +72,13 @@ def train(
     With an environment in JAX it works under `jit`, and under `vmap` over keys, `params` and a
     method's floats.
 
+    The default search ranks each group of up to 32 candidates on an episode of its own. For `d`
+    weights and `n` candidates in the budget, its batch is the power of 2 nearest to
+    `min((d n)^(1/3) / 3.6, n / 64, 512)`, and at least 10. A weight's sigma is 0.1, and less in
+    hidden layers and in a matrix of over 16 inputs. The first batch is up to 3 times as wide, and
+    if it gains nothing the second is up to 10 times. A `sigma` that you give, or a `Policy` from an
+    earlier run, is not widened so.
+
     Args:
         env: A name for `make`, a gymnax or Brax environment, an `Environment`, or a function that
             makes a Gymnasium environment.
@@ -89,17 +96,22 @@ def train(
         episodes_per_candidate: The episodes averaged for each set of parameters tried.
         common_random_numbers: Let the candidates that are compared play the same episodes.
         normalize_observations: Standardise observations by their running mean and deviation,
-            unless the given `params` prove to work on them as they are.
+            unless the given `params` prove to work on them as they are. Finding that out takes a
+            sixteenth of the budget and at most 128 episodes, and is skipped below a budget of 64.
+            A policy of your own sees an entry that is only ever 0 or 1 as it is, so it can be a
+            mask. A `Policy` keeps its statistics, except where readings stray over two deviations.
         confirm: Spend the last sixteenth of the budget on fresh episodes for the policies along the
             curve, and return an earlier one if it proves better than the last. A budget below
-            1,008 is too small for that.
+            1,008 is too small for that. A run that goes on from a checkpoint continues from its
+            last policy, and confirms among those of the new part.
         test_episodes: The episodes behind each point of the curve. They are the same at each
             point, do not affect the policy, and are not part of the budget.
         chunk_size: Play at most this many candidates at a time on a device, to save memory.
         mesh: Spread each batch over these devices.
         progress: Show a progress bar.
         callback: Called with the `Training` so far at each point of the curve, and between points
-            that are far apart. It stops the run by returning True. Not under `jit` or `vmap`.
+            that are over `32 * test_episodes` episodes apart. It does not change the result, and
+            stops the run by returning True. Not under `jit` or `vmap`.
         checkpoint: A file that keeps the run. The same call then goes on from it. Not under `jit`
             or `vmap`.
         max_seconds: End training after this time, compiling and test episodes apart. A run that it

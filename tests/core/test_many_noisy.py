@@ -57,6 +57,23 @@ def test_shared_noise_cancels_and_a_far_minimum_is_reached():
     assert (jax.vmap(bowl)(x, centres) < 1e-2).all()
 
 
+def test_draws_that_disagree_do_not_throw_a_network_about():
+    def loss(x, key):
+        """Of a network of 16 units, on one point of a plane. At the start it is 1.4 on average."""
+        point = jax.random.uniform(key, (2,), minval=-1) * jnp.array([1, 2])
+        output = 3 * jnp.tanh(jnp.tanh(point @ x[:32].reshape(2, 16) + x[32:48]) @ x[48:])
+        return (output + point[1] + point[0] / 2) ** 2
+
+    def last_loss(key):
+        x0 = jnp.append(jax.random.normal(key, (32,)) / 2, jnp.zeros(32))
+        options = {"stochastic": True, "common_random_numbers": True}
+        method = liso.CovarianceLiso(sigma=0.1)
+        x = liso.minimize(loss, x0, key=key, budget=4096, method=method, **options).x
+        return jax.vmap(loss, (None, 0))(x, jax.random.split(KEY, 100)).mean()
+
+    assert np.median(jax.jit(jax.vmap(last_loss))(jax.random.split(KEY, 7))) < 0.3
+
+
 @pytest.mark.slow
 def test_the_long_steps_of_a_wide_batch_settle():
     x = answers(lambda x, key: bowl(x) + jax.random.normal(key), budget=40 * 512, batch_size=512)

@@ -55,6 +55,13 @@ def test_a_model_that_now_counts_as_large_goes_on_from_its_answer(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:The method's state")
+def test_a_run_in_many_noisy_coordinates_keeps_its_state(copy):
+    result = stored_runs.shared_noise(copy("shared_noise.npz"))
+    np.testing.assert_allclose(result.x, 3, atol=0.1)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["fit.npz", "host_fit.jsonl", "finished_fit.npz", "finished_host_fit.jsonl"]
 )

@@ -25,6 +25,7 @@ class Role(enum.IntEnum):
     SWEEP = 6  # a centre, with one coordinate moved
     FOREIGN = 7  # it was evaluated elsewhere
     TRIAL = 8  # of differential evolution
+    ANCHOR = 9  # an average of earlier means, which the mean should beat
 
 
 class Tags(NamedTuple):
