@@ -201,7 +201,6 @@ TUNING = {
     "Pendulum": lambda: rl.make("Pendulum-v1", max_steps=100),
     "Acrobot": lambda: rl.make("Acrobot-v1", max_steps=150),
     "MountainCarContinuous": lambda: rl.make("MountainCarContinuous-v0", max_steps=200),
-    "Catch": lambda: rl.make("Catch-bsuite", max_steps=10),
     "regulator": lambda: regulator,
     "docking": lambda: docking,
     "ball_on_beam": lambda: ball_on_beam,
@@ -214,6 +213,7 @@ TUNING = {
 UNSEEN = {
     "CartPole": lambda: rl.make("CartPole-v1", max_steps=200),
     "MountainCar": lambda: rl.make("MountainCar-v0"),
+    "Catch": lambda: rl.make("Catch-bsuite", max_steps=10),  # defaults have seen it too
     "FourRooms": lambda: rl.make("FourRooms-misc", max_steps=40),
     "hopper": lambda: brax_task("hopper", 40),
     "swing_up": lambda: swing_up,

@@ -3,7 +3,13 @@
     python -m benchmarks policy                    # the tasks that no default was tuned on
     python -m benchmarks policy --half tuning
 
-A score is (our return - the first policy's) / (the peer's - the first policy's).
+A score is (our return - the first policy's) / (the peer's - the first policy's). A return is the
+mean over 200 fresh episodes, and a `±` its standard error over seeds.
+
+A task's peer is chosen on other seeds, from Open_ES, SNES and Sep_CMA_ES at five sigmas from 0.01
+to 1, and Open_ES at three learning rates for each. It has our network and observation statistics,
+plays one episode with each batch of 32, and returns its last mean. Ours pays for confirming its
+policy from the same 4,096 episodes. The mode `wide` has 16,384 episodes and batches of 256.
 """
 
 import argparse
