@@ -1,14 +1,14 @@
 """`minimize` on a transformer, against its forward passes alone and evosax's Open_ES.
 
     python -m benchmarks large_model                       4 million weights
-    python -m benchmarks large_model --width 1024 --layers 7 --words 12000 --batches 2
+    python -m benchmarks large_model --width 1024 --layers 7 --words 12000 --batches 8
 
 The model has a tied embedding and a `scan` over its layers. A batch has 64 candidates, and each
 reads 32 tokens. The floor makes the same forward passes on one set of weights, in one `vmap`. Each
 side runs in a process of its own, so that its peak memory is its own. A side's time is that of a
 whole call after the first, which compiles. Ours includes its checks and its closing evaluation.
-Memory is the process's resident peak, so it needs Linux: once in the first call, where the
-compiler's counts, and once in the later calls, above what the process held before them.
+Memory is the growth of the process's resident peak from before the first call, so it counts the
+compiler's too. That needs Linux.
 """
 
 import argparse
@@ -82,15 +82,16 @@ def _resident(field):
 
 
 def _growth(action):
-    """What `action` returns, and the most bytes by which the process grew meanwhile."""
+    """The most bytes by which the process grows during `action`."""
     ctypes.CDLL(None).malloc_trim(0)  # else it could use what was freed, and not grow
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = _resident("VmRSS")
-    return action(), _resident("VmHWM") - before
+    action()
+    return _resident("VmHWM") - before
 
 
 def measure(side, options):
-    """The seconds a batch, the first call's memory and a later one's, the weights, their bytes."""
+    """The seconds a batch, the bytes of memory, and the weights' count and bytes."""
     loss, params = problem(
         options.width, options.layers, options.words, options.tokens, options.dtype
     )
@@ -103,20 +104,22 @@ def measure(side, options):
     ):
         return None
 
+    batches = 1 if side == "floor" else options.batches  # in a loop, XLA's own memory would grow
+
     def call(params, key):
-        return SIDES[side](loss, params, key, options.batch, options.batches)
+        return SIDES[side](loss, params, key, options.batch, batches)
 
     call = call if side == "ours" and not options.jit else jax.jit(call)
     clock = time.process_time if options.cpu_time else time.perf_counter
     timed = functools.partial(best_time, call, params, jax.random.key(1), patience=10, clock=clock)
-    (_, first), (seconds, later) = _growth(functools.partial(timed, repeats=1)), _growth(timed)
-    return seconds / options.batches, first, later, count, size
+    memory = _growth(functools.partial(timed, repeats=1))
+    return timed() / batches, memory, count, size
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
-    sizes = {"width": 256, "layers": 4, "words": 3000, "tokens": 32, "batch": 64, "batches": 8}
+    sizes = {"width": 256, "layers": 4, "words": 3000, "tokens": 32, "batch": 64, "batches": 32}
     for name, default in sizes.items():
         add(f"--{name}", type=int, default=default)
     add("--dtype", default="float32", choices=["float32", "bfloat16"])
@@ -132,10 +135,10 @@ def main():
         if found is None:
             print(f"{side}: does not fit in memory")
             continue
-        (seconds, first, later, count, size), least = found, least or found
+        (seconds, memory, count, size), least = found, least or found
         print(
-            f"{side}: {count:,} weights, {seconds:.3f} s a batch, {later / 1e9:.2f} GB. "
-            f"{least[0] / seconds:.2f} of the floor's speed. Copies of the weights above it: "
-            f"{(later - least[2]) / size:.1f}, and {(first - least[1]) / size:.1f} with compiling",
+            f"{side}: {count:,} weights, {seconds:.3f} s a batch, {memory / 1e9:.2f} GB. "
+            f"{least[0] / seconds:.2f} of the floor's speed, "
+            f"{(memory - least[1]) / size:.1f} copies of the weights above its memory",
             flush=True,
         )

@@ -24,6 +24,7 @@ class Phase(abc.ABC, Generic[S]):
     # arrays as they are, so that the host compiles nothing for it.
     is_brief: ClassVar[bool] = False
     keeps_aux: ClassVar[bool] = False
+    is_bulky: ClassVar[bool] = False  # its state is too large to be held twice
 
     @property
     @abc.abstractmethod

@@ -133,7 +133,10 @@ class _Runner:
         """Moves the carry on. After each segment it yields whether the phase is still busy."""
         monitor, group, limit = self._monitor, self._group, self._monitor.limit
         phase, block = self._job.plan.phases()[self._place], self._job.block(self._place, True)
-        steps, advance = num_steps(phase), self._program(programs.segment, self._place, block)
+        # If Python inside a segment raises, the carry from before it is still to be saved.
+        donates = phase.is_bulky and not self._job.evaluate.function.calls_host
+        advance = self._program(programs.segment, self._place, block, donates=donates)
+        steps = num_steps(phase)
         marks = np.array([steps])
         if group.most(monitor.callback is not None)[0] and self._place == self._search:
             marks = np.union1d(log_marks(steps, _MARKS), even_marks(steps, _MARKS))
@@ -189,5 +192,5 @@ class _Runner:
         program = compiled(programs.ending, job.mesh, job.for_any_budget(), self._place, closes)
         return self._present(program(self._before, self._carry, np.int32(status)))
 
-    def _program(self, action: Callable[..., Any], *settings: Any) -> Callable[..., Any]:
-        return compiled(action, self._job.mesh, self._job.for_any_budget(), *settings)
+    def _program(self, action: Callable[..., Any], *settings: Any, **options: bool) -> Any:
+        return compiled(action, self._job.mesh, self._job.for_any_budget(), *settings, **options)

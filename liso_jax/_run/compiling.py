@@ -18,20 +18,25 @@ from liso_jax._run import sharding
 
 
 def compiled(
-    action: Callable[..., Any], mesh: Mesh | None, subject: PyTree, *settings: Hashable
+    action: Callable[..., Any],
+    mesh: Mesh | None,
+    subject: PyTree,
+    *settings: Hashable,
+    donates: bool = False,
 ) -> functools.partial[Any]:
     """`action(subject, *settings, *args)`, compiled as a function of `args` for each of `mesh`.
 
     Only the programs of the latest few kinds of `subject` are kept, where `jit` would keep all.
+    One that `donates` uses up the first of `args`.
     """
     leaves, structure = jax.tree.flatten(subject)
     programs = _programs_for((structure, tuple(map(np.shape, leaves))))
-    if (name := (action, mesh, settings)) not in programs:
+    if (name := (action, mesh, settings, donates)) not in programs:
         # JAX drops a program along with its function, so each needs a function of its own.
         function = sharding.on_every_device(
             mesh, lambda first, *args: action(first, *settings, *args)
         )
-        programs[name] = jax.jit(function)
+        programs[name] = jax.jit(function, donate_argnums=(1,) * donates)
     return functools.partial(programs[name], subject)
 
 

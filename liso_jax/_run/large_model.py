@@ -78,6 +78,8 @@ class ModelEvaluator(Evaluator):
 
 @struct
 class ModelSearch(Search):
+    is_bulky = True
+
     def start(self, before: Run) -> Searching:
         """A checkpoint of a search on flat points hands over its answer."""
         search, task = self, self.task

@@ -209,6 +209,13 @@ def test_a_few_free_weights_in_a_large_model_converge_without_copies_of_the_rest
     assert result.x["base"].unsafe_buffer_pointer() == x0["base"].unsafe_buffer_pointer()
 
 
+def test_the_start_and_earlier_results_outlive_the_steps_that_overwrite_the_weights():
+    x0, seen = jax.tree.map(jnp.array, LAYER), []
+    result = train(x0, callback=seen.append)
+    assert_same(x0, LAYER)
+    assert regression(result.x, KEY) < regression(seen[0].x, KEY)
+
+
 def test_a_checkpoint_and_a_callback_do_not_change_the_run(tmp_path):
     path = tmp_path / "run.npz"
     stopped = train(checkpoint=path, callback=lambda so_far: so_far.num_evals > 100)
