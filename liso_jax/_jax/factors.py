@@ -184,8 +184,9 @@ class _Rewriter:
 
         side = max(range(len(inputs)), key=lambda k: _weight(inputs[k]))
         value, rest = inputs[side], [*map(self._plain, inputs[:side] + inputs[side + 1 :])]
-        if name in ("dot_general", "conv_general_dilated"):
-            rest = jax.lax.optimization_barrier(rest)  # or XLA computes it anew for each product
+        if name in ("dot_general", "conv_general_dilated") and jnp.ndim(rest[0]) > 1:
+            # Else XLA computes it anew for each product. For one vector that beats a launch.
+            rest = jax.lax.optimization_barrier(rest)
         given = [*rest[:side], value.shared, *rest[side:]]
         if side == 0 and name in factored.REARRANGES:
             shared = self._as_it_is(jaxpr, step, given, counts=False)
