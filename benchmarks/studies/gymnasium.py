@@ -76,7 +76,7 @@ def draw(study, peer, path):
         panel, mean = figure.axes[0], peer[:, 0].mean()
         panel.axhline(mean, color="0.4", linestyle="--", linewidth=1)
         words = f"tuned ARS at the end, mean of {len(peer)} seeds"
-        panel.annotate(words, (0, mean), (0, 3), textcoords="offset points", color="0.3")
+        panel.annotate(words, (0, mean), (0, -13), textcoords="offset points", color="0.3")
     figure.savefig(path, dpi=130)
 
 
