@@ -88,19 +88,19 @@ class Tightrope:
         return jnp.zeros(()), 0
 
     def step(self, key, time, lean):
-        is_walking = lean > -0.2
-        falls = is_walking & (time >= 8 + 10 * lean)
+        is_walking = lean > -0.07
+        falls = is_walking & (time >= 8 + 2 * lean)
         return jnp.zeros(()), time + 1, 1 + is_walking * (1 + jnp.tanh(lean)), falls
 
 
 def test_a_bonus_for_staying_alive_does_not_keep_the_policy_standing():
-    def last_return(key):
-        options = {"method": liso.CovarianceLiso(0.3, 32), "normalize_observations": False}
-        training = rl.train(Tightrope(), lambda x, _: x, 0.0, key=key, budget=1000, **options)
-        return training.curve.mean_return[-1]
+    def last_lean(key):
+        options = {"method": liso.CovarianceLiso(0.1, 32), "normalize_observations": False}
+        training = rl.train(Tightrope(), lambda x, _: x, 0.0, key=key, budget=256, **options)
+        return training.policy.params
 
-    # Standing earns 60, and walking to the end 180.
-    assert (jax.jit(jax.vmap(last_return))(jax.random.split(KEY, 6)) > 170).all()
+    # Standing earns 60, and walking 18 at first and 180 in the end.
+    assert np.median(jax.jit(jax.vmap(last_lean))(jax.random.split(KEY, 9))) > 0.1
 
 
 def test_a_long_life_counts_up_to_a_horizon_and_never_below_the_median():
