@@ -119,7 +119,7 @@ def measure(side, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
-    sizes = {"width": 256, "layers": 4, "words": 3000, "tokens": 32, "batch": 64, "batches": 32}
+    sizes = {"width": 256, "layers": 4, "words": 3000, "tokens": 32, "batch": 64, "batches": 16}
     for name, default in sizes.items():
         add(f"--{name}", type=int, default=default)
     add("--dtype", default="float32", choices=["float32", "bfloat16"])
