@@ -105,7 +105,9 @@ class PolicyStrategy(Method):
 
     def _start(self, task: Task, budget: Any) -> Search:
         has_anchor = task.shares_noise and not any(self.factored)
-        sigmas = jnp.minimum(task.widths, _FIRST_WIDTH * task.near_widths)
+        sigmas = task.widths  # unshared noise drowns what a narrow batch shows
+        if task.shares_noise:
+            sigmas = jnp.minimum(sigmas, _FIRST_WIDTH * task.near_widths)
         doubt = Doubt.start(task.x0) if has_anchor else None
         return Search(task.x0, sigmas, Pace.start(task.x0), doubt)
 

@@ -78,9 +78,9 @@ def test_a_vast_budget_keeps_the_end_of_the_time_for_a_polish():
 def test_training_paces_its_steps_and_its_curve_by_the_clock(monkeypatch):
     shares, step = [], SuccessRule.step
 
-    def spy(self, pace, evidence, left, widths):
+    def spy(self, pace, evidence, left, *rest):
         jax.debug.callback(lambda left: (TICKS.append(1), shares.append(left)), left)
-        return step(self, pace, evidence, left, widths)
+        return step(self, pace, evidence, left, *rest)
 
     monkeypatch.setattr(SuccessRule, "step", spy)
     method = liso.CovarianceLiso(batch_size=16)
