@@ -186,35 +186,35 @@ def optimize(
     if common_random_numbers and not stochastic:
         raise ValueError("common_random_numbers shares fun's key, so it needs stochastic=True.")
     listed = as_list(constraints, has_aux=(has_aux := flag("has_aux", has_aux)))
-    gauge = Gauge(budget, sign) if progress else None
     restrictions = bounds, known, criterion, masks["integrality"], masks["log_scale"], *listed
-    if common_random_numbers and all(each is None for each in restrictions):
-        call = fun, args, x0, masks["fixed"], sign, has_aux
-        if model := large_model.prepare(*call, method, key, chunk_size, mesh, resume):
-            job = Job(model[0].resuming(resume, budget).within(budget), model[1], key, mesh, gauge)
-            held = derivatives.held_constant(job)
-            result = compiled.run(held, monitor, checkpoint, held.plan.with_weights)
-            return derivatives.with_derivatives(result, job)
-    task = make_task(x0, method.sigma, bounds, stochastic, **masks)
-    task = replace(task, shares_noise=bool(common_random_numbers))
-    if criterion is None:
-        function, task, residuals = trace_objective(
-            fun, args, task, key, mesh, sign, listed, has_aux
-        )
+    may_be_large = common_random_numbers and all(each is None for each in restrictions)
+    call = fun, args, x0, masks["fixed"], sign, has_aux, method, key, chunk_size, mesh, resume
+    plan: Optimization
+    evaluate: Evaluator
+    if may_be_large and (model := large_model.prepare(*call)):
+        plan, evaluate = model
     else:
-        task = replace(task, criterion=criterion)
-        function, task, residuals = trace_residuals(fun, args, task, key, mesh, listed, has_aux)
-        # Without a budget it is time that counts, and with one evaluations.
-        is_wide = is_open_ended and not function.calls_host
-        method = method_for(method, task, not is_open_ended, is_wide)
-        budget = most_evaluations(task) if is_open_ended else budget
-    evaluate, search = Evaluator(function, chunk_size, mesh), Search(method, task, target)
-    plan = Optimization(search, sign, shape_of(task), function.calls_host, residuals=residuals)
-    plan = replace(plan, is_open_ended=is_open_ended)
-    plan = replace(plan.resuming(resume, budget), known=_known(known, sign, task, evaluate, key))
+        task = make_task(x0, method.sigma, bounds, stochastic, **masks)
+        task = replace(task, shares_noise=bool(common_random_numbers))
+        if criterion is None:
+            function, task, residuals = trace_objective(
+                fun, args, task, key, mesh, sign, listed, has_aux
+            )
+        else:
+            task = replace(task, criterion=criterion)
+            function, task, residuals = trace_residuals(fun, args, task, key, mesh, listed, has_aux)
+            # Without a budget it is time that counts, and with one evaluations.
+            is_wide = is_open_ended and not function.calls_host
+            method = method_for(method, task, not is_open_ended, is_wide)
+            budget = most_evaluations(task) if is_open_ended else budget
+        evaluate, search = Evaluator(function, chunk_size, mesh), Search(method, task, target)
+        plan = Optimization(search, sign, shape_of(task), function.calls_host, residuals=residuals)
+    plan = replace(plan, is_open_ended=is_open_ended).resuming(resume, budget)
+    plan = replace(plan, known=_known(known, sign, plan.task, evaluate, key))
     plan = plan.within(budget, can_compare=not any(each.from_aux for each in listed))
-    job = Job(plan, evaluate, key, mesh, gauge)
-    result = compiled.run(derivatives.held_constant(job), monitor, checkpoint)
+    job = Job(plan, evaluate, key, mesh, Gauge(budget, sign) if progress else None)
+    held = derivatives.held_constant(job)
+    result = compiled.run(held, monitor, checkpoint, held.plan.completed)
     if resume is not None or known is not None:
         log_remarks(result)
     return derivatives.with_derivatives(result, job)

@@ -206,7 +206,7 @@ class Layout:
             try:
                 with np.errstate(over="ignore"):
                     array = xp.asarray(_fill(part, default), dtype)
-                np.broadcast_to(np.broadcast_to(0, array.shape), shape)
+                np.broadcast_to(np.broadcast_to(0, array.shape), shape)  # raises if it cannot
                 leaves.append(array)
             except (TypeError, ValueError):
                 raise ValueError(

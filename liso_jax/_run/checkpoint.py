@@ -7,9 +7,6 @@ compute them differently from the same call. Elsewhere the function is compared 
 
 Saves take at most 2% of a run's time. A finished file is only read, so it may be on a full or
 read-only disk. After a larger budget the history covers only the new part.
-
-For a large model the flat arrays `answer`, `best_x` and `scale` are empty, and `search/...` holds
-the weights.
 """
 
 import contextlib

@@ -132,7 +132,7 @@ class ModelPlan(Optimization):
         assert result._remarks is not None
         return replace(result, _remarks=replace(result._remarks, plain=self.plain))
 
-    def with_weights(self, result: Result) -> Result:
+    def completed(self, result: Result) -> Result:
         assert result._warm is not None
         x = tree_of(self.task, result._warm.search.leaves)
         return replace(result, x=x, best_x=x)

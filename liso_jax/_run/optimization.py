@@ -125,6 +125,10 @@ class Optimization(SearchPlan):
         found = run.uncertainty or Uncertainty.unmeasured(task)
         return fit_of(result, self.residuals.unravel(residuals), task, found)
 
+    def completed(self, result: Result) -> Result:
+        """With whatever `result` has left for Python to add."""
+        return result
+
     @property
     def entry_point(self) -> str:
         return entry_point(self.task, self.sign)

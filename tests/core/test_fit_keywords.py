@@ -1,6 +1,7 @@
 """Losses, known deviations, missing data, reports and derived quantities, in both drivers."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -166,3 +167,10 @@ def test_a_masked_array_that_jax_cannot_take_points_to_args():
     data = np.ma.array(DATA, mask=HOLES)
     with pytest.raises(ValueError, match="masked array in args"):
         liso.least_squares(lambda p: decay(p, xp=jnp) - data, START, key=KEY)
+
+
+@pytest.mark.slow
+def test_the_bar_of_a_fit_without_a_budget_has_room_for_its_evaluations(capsys):
+    fit = liso.least_squares(lambda x: x - jnp.arange(3.0), 0.0, key=KEY, progress=True)
+    totals = re.findall(r"\d/(\d+) \[", capsys.readouterr().err)
+    assert min(map(int, totals)) >= fit.num_evals > 1
